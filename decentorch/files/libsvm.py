@@ -1,0 +1,57 @@
+"""Samples in LIBSVM format: a label, then index:value pairs."""
+
+import io
+import re
+from itertools import dropwhile
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from decentorch.files.cells import is_word
+from decentorch.files.labels import Labels
+from decentorch.files.source import Line, Source
+from decentorch.files.table import sample
+
+START = re.compile(r"[^\s:]+\s+(qid:\d+\s+)?\d+:[^\s:,;]+(,\d+)?(\s|$)")
+
+
+def is_libsvm(lines: list[Line]) -> bool:
+    return any(START.match(line.text.strip()) for line in sample(lines))
+
+
+def read_libsvm(source: Source, lines: list[Line], decimal: str | None) -> tuple[csr_array, Labels]:
+    from sklearn.datasets import load_svmlight_file  # slow to import
+
+    classes = {line.text.split()[0] for line in lines if START.match(line.text.strip())}
+
+    def is_title(line: Line) -> bool:
+        words = line.text.split()
+        return (
+            words[0] not in classes and any(map(is_word, words)) and not re.search(r"\d:", "".join(words[:2]))
+        )
+
+    lines = list(dropwhile(is_title, lines))
+    source.require(sum(len(line.text) + 24 * line.text.count(":") for line in lines))
+    labels = Labels(source, [], [line.number for line in lines], decimal or ".", certain=bool(decimal))
+    stream = io.BytesIO()
+    for line in lines:  # labels are taken out, because scikit-learn reads no words
+        label, *pairs = line.text.split()
+        labels.cells.append(label)
+        text = " ".join(["0", *pairs, "\n"])
+        stream.write((text.replace(".", "?").replace(",", ".") if decimal == "," else text).encode())
+    stream.seek(0)
+    try:
+        features = csr_array(load_svmlight_file(stream)[0])
+    except (ValueError, OverflowError) as error:
+        line = lines[stream.getvalue().count(b"\n", 0, stream.tell()) - 1]
+        raise source.error(
+            f"{line.text[:60]!r} is not LIBSVM ({error}). Write a label, then index:value pairs by rising "
+            "index. For decimal commas pass --decimal ,",
+            line.number,
+        ) from None
+    if len(bad := np.flatnonzero(~np.isfinite(features.data))):
+        line = lines[np.searchsorted(features.indptr, bad[0], side="right") - 1]
+        raise source.error(
+            f"{features.data[bad[0]]} is not finite. Correct it, or remove the row.", line.number
+        )
+    return features, labels

@@ -1,0 +1,112 @@
+"""The one place that opens, unpacks, decodes and trims a file."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import re
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from decentorch import memory
+from decentorch.errors import InputError
+
+PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+ARRAYS = (b"\x93NUMPY", b"PK\x03\x04", b"PK\x05\x06")
+MARKS = {  # UTF-32 comes first, because its little-endian mark begins with that of UTF-16
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+# A spreadsheet's error values, such as #N/A and #DIV/0!, are cells and not comments.
+SKIPPED = re.compile(r'[\s,;|"]*$|\s*"?(#(?!N/A|NV\b|NAME\?|[A-Z/0]+!)|%|//|```)')
+TRAILING_COMMENT = re.compile(r'(?<=[^\s,;|])\s+#\s[^"]*$')
+
+
+class Line(NamedTuple):
+    number: int
+    text: str
+
+
+class Source:
+    """A file's unpacked content, and the errors that point into it."""
+
+    def __init__(self, path: str | os.PathLike[str], encoding: str | None = None) -> None:
+        self.path = Path(path)
+        self.encoding = encoding
+        self.guessed = False  # whether letters outside ASCII rest on a guess at the code page
+        try:
+            self.data = self._unpack()
+        except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
+            raise self.error(f"{error.strerror}. Give the path of a file that you can read.") from None
+        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+            raise self.error(f"the file is cut short or damaged ({error}). Copy or pack it again.") from None
+
+    @property
+    def holds_arrays(self) -> bool:
+        return self.data.startswith(ARRAYS)
+
+    def error(self, message: str, line: int | None = None) -> InputError:
+        return InputError(f"{self.path}{f', line {line}' if line else ''}: {message}")
+
+    def require(self, size: float) -> None:
+        memory.require(size, f"Reading {self.path}", "Use a part of the file, or a machine with more memory.")
+
+    def text(self) -> str:
+        """The decoded content, with every kind of line end as a newline."""
+        encoding = self._encoding()
+        try:
+            text = self.data.decode(encoding or "utf-8")
+        except LookupError:
+            raise self.error(f"{encoding!r} is no known encoding. Try --encoding cp1252.") from None
+        except UnicodeDecodeError as error:
+            if encoding:
+                line = self.data[: error.start].decode(encoding, "replace").count("\n") + 1
+                value = error.object[error.start : error.end]
+                raise self.error(f"{value!r} is not {encoding}. Name the right --encoding.", line) from None
+            # Numbers and separators are the same in every code page, so only names can come out wrong.
+            text, self.guessed = self.data.decode("cp1252", "backslashreplace"), True
+        if "\0" in text:
+            raise self.error("this is not text. Save it as CSV or plain text, or name its --encoding.")
+        text = text.replace("\ufeff", "").replace("\N{MINUS SIGN}", "-").rstrip("\x1a")
+        return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+    def lines(self, text: str) -> list[Line]:
+        """The lines of ``text`` without comments and empty rows. There is at least one."""
+        self.require(2 * len(text) + 200 * text.count("\n"))
+        lines = [
+            Line(number, (TRAILING_COMMENT.sub("", line) if "#" in line else line).strip(" "))
+            for number, line in enumerate(text.split("\n"), 1)
+            if not SKIPPED.match(line)
+        ]
+        if not lines:
+            raise self.error("the file is empty, or holds only comments. Check that it was saved in full.")
+        return lines
+
+    def _unpack(self) -> bytes:
+        with self.path.open("rb") as file:
+            size, head = os.fstat(file.fileno()).st_size, file.peek(8)
+            packer = next((packer for magic, packer in PACKERS.items() if head.startswith(magic)), None)
+            stream, data = packer.open(file) if packer else file, io.BytesIO()
+            copies = 1 if head.startswith(ARRAYS) else 4  # bytes, text, lines and numbers
+            while chunk := stream.read(1 << 23):
+                data.write(chunk)
+                share = file.tell() / size if size else 1  # a pipe has no size
+                self.require(copies * data.tell() / share - data.tell())
+            return data.getvalue()
+
+    def _encoding(self) -> str | None:
+        """The encoding that the file marks, the caller names or the content shows, in that order."""
+        head = self.data[:200]
+        if named := next((name for mark, name in MARKS.items() if head.startswith(mark)), self.encoding):
+            return named
+        for name, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+            if high_bytes.count(0) > len(head) / 4:
+                return name
+        declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""", head)
+        return declared[1].decode() if declared else None

@@ -1,0 +1,127 @@
+"""A graph comes out of a file with the edges that went in, or not at all."""
+
+import io
+
+import networkx as nx
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from decentorch.errors import InputError
+from decentorch.files import read_graph
+
+EDGES = [(0, 1), (0, 2), (1, 2), (2, 3), (3, 0)]
+LIST = "0 1\n0 2\n1 2\n2 3\n3 0\n"
+MATRIX = "0,1,1,0\n0,0,1,0\n0,0,0,1\n1,0,0,0\n"
+GRAPHML = "\n".join(nx.generate_graphml(nx.DiGraph(EDGES[::-1])))
+
+
+def saved(array):
+    stream = io.BytesIO()
+    np.save(stream, array)
+    return stream.getvalue()
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, **options):
+        (tmp_path / "graph").write_bytes(text if isinstance(text, bytes) else text.encode())
+        return read_graph(tmp_path / "graph", **options)
+
+    return read
+
+
+SAME = {
+    "edges": LIST,
+    "title and header": ("My net\nfrom;to\n" + LIST.replace(" ", ";")).encode("utf-16"),
+    "weights": LIST.replace("\n", " 0,5\n"),
+    "attributes": LIST.replace("\n", " {'weight': 2, 'kind': 'a'}\n"),
+    "repeats and loops": LIST + "0 1\n2 2\n",
+    "columns in another order": "id,Target,Source,kind\n" + "".join(f"7,{v},{u},x\n" for u, v in EDGES),
+    "floats": "".join(f"{u:.18e} {v:.1f}\n" for u, v in EDGES),
+    "matrix": MATRIX,
+    "weighted matrix": "0,5;0,25;0,25;0\n0;0,5;0,5;0\n0;0;0,5;0,5\n0,5;0;0;0,5\n",
+    "numbered columns": "0,1,2,3\n" + MATRIX,
+    "both sides labelled": ",3,1,2,0\n0,0,1,1,0\n1,0,0,1,0\n2,1,0,0,0\n3,0,0,0,1\n",
+    "npy matrix": saved(nx.to_numpy_array(nx.DiGraph(EDGES))),
+    "npy edges": saved(EDGES),
+    "graphml": GRAPHML,
+    "graphml in a code page": f"\n<?xml version='1.0' encoding='cp850'?><!-- ü -->{GRAPHML}".encode("cp850"),
+}
+
+
+@pytest.mark.parametrize("content", SAME.values(), ids=SAME)
+def test_every_form_gives_the_same_graph(read, content):
+    graph = read(content)
+    assert graph.is_directed()
+    assert sorted(graph.edges(data=True)) == [(u, v, {}) for u, v in EDGES]
+    assert {type(node) for node in graph} == {int}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "b,New York\nNew York,Köln\nKöln,b\n".encode("cp1252"),
+        "My,net\nsource,target\nb,New York\nNew York,Köln\nKöln,b\n",
+        ",b,New York,Köln\nb,0,1,0\nNew York,0,0,1\nKöln,1,0,0\n",
+        "b,New York,Köln\n0,1,0\n0,0,1\n1,0,0\n",
+    ],
+)
+def test_names_keep_the_order_of_the_file(read, content):
+    assert list(read(content).edges) == [("b", "New York"), ("New York", "Köln"), ("Köln", "b")]
+
+
+def test_direction(read):
+    assert nx.utils.graphs_equal(read("1 2\n2 3\n", directed=False), nx.path_graph([1, 2, 3]))
+    assert list(read("1 2\n2 3\n", directed=True).edges) == [(1, 2), (2, 3)]
+    assert nx.utils.graphs_equal(read("0 1 0\n1 0 1\n0 1 0\n"), nx.path_graph(3))
+    path = "\n".join(nx.generate_graphml(nx.path_graph(2)))
+    assert not read(path).is_directed()
+    assert list(read(path, directed=True).edges) == [(0, 1), (1, 0)]
+
+
+def test_layout_settles_a_small_square(read):
+    content = "0 1 1\n1 2 1\n2 0 1\n"
+    with pytest.raises(InputError, match="line 1: .*--graph-layout"):
+        read(content)
+    assert list(read(content, layout="edges").edges) == [(0, 1), (1, 2), (2, 0)]
+    assert list(read(content, layout="matrix").edges) == [(0, 1), (0, 2), (1, 0), (1, 2), (2, 0)]
+    with pytest.raises(InputError, match="Did you mean 'edges'"):
+        read(content, layout="edge")
+
+
+REFUSED = [
+    ("1 2\n2 3\n", "node 2 cannot reach node 1.*--undirected"),
+    ("1 2\n2 1\n3 1\n", "node 3 never hears from node 1"),
+    (LIST + "3\n" + LIST, "line 6: .*1 values"),
+    (LIST + "3 x\n", "line 6: 'x' is no node"),
+    (LIST + "3 0.5\n", "line 6: '0.5' is no node"),
+    ("x 1\n" + LIST, "line 1: .*neither a header nor an edge"),
+    ("4 5\n" + LIST, "line 1: .*heading or an edge"),
+    ("left right\na b\nb a\n", "line 1: 'left right' may be a heading"),
+    ("source,target\n", "no nodes"),
+    (MATRIX[:-8], "3 rows of 4 values"),
+    ("0 1 0\n0 0 1\n0 0 0\n1 0 0\n", "not square"),
+    (MATRIX.replace("1,0,0,0", "nan,0,0,0"), "line 4: .*missing"),
+    (saved(np.ones((3, 4))), r"shape \(3, 4\)"),
+    (GRAPHML[:-20], "not valid GraphML.*line"),
+]
+
+
+@pytest.mark.parametrize(("content", "message"), REFUSED, ids=[case[1] for case in REFUSED])
+def test_doubt_is_refused_with_its_place(read, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content)
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=60)
+@given(st.integers(4, 9), st.integers(0, 99), st.integers(0, 1), st.sampled_from(",;\t "), st.booleans())
+def test_round_trip(tmp_path_factory, size, seed, start, separator, as_matrix):
+    graph = nx.gnp_random_graph(size, 0.3, seed, directed=True)
+    nx.add_cycle(graph, range(size))
+    rows = nx.to_numpy_array(graph) if as_matrix else np.array(graph.edges) + start
+    path = tmp_path_factory.getbasetemp() / "round_trip.txt"
+    np.savetxt(path, rows, fmt="%d", delimiter=separator)
+    found = nx.convert_node_labels_to_integers(read_graph(path), ordering="sorted")
+    assert set(found.to_directed().edges) == set(graph.edges)
