@@ -48,3 +48,11 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
         bound = "of at least 0" if or_zero else "above 0"
         raise InputError(f"{name}={value!r} is not allowed: give a finite number {bound}.")
     return number
+
+
+def require_version(found: int, known: int, what: str) -> None:
+    """Refuse what a later release wrote."""
+    if found > known:
+        raise InputError(
+            f"{what} has format version {found}, and this release reads up to {known}. Upgrade decentorch."
+        )

@@ -1,0 +1,239 @@
+"""What a link does to a message.
+
+A link's map q enters gossip as ``v + (M − I) q(v)``, which conserves whatever M conserves.
+Messages lie along the last dimension of a tensor.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from decentorch.errors import InputError, positive, whole
+
+__all__ = ["Clip", "Differences", "Link", "LogBits", "LogQuantizer", "TopK", "UniformQuantizer"]
+
+
+class Link:
+    """The base of all links. Override ``encode``, and ``decode`` too if the message has a packed form."""
+
+    def encode(self, values: Tensor) -> Tensor:
+        """What travels for each message. Its size is what ``bytes_sent`` counts."""
+        raise NotImplementedError
+
+    def decode(self, packed: Tensor, size: int, dtype: torch.dtype) -> Tensor:
+        """What the receiver makes of it: ``size`` values of type ``dtype`` for each message."""
+        return packed
+
+    def __call__(self, values: Tensor) -> Tensor:
+        """The map q: the values as they arrive."""
+        return self.decode(self.encode(values), values.shape[-1], values.dtype)
+
+    def __repr__(self) -> str:
+        return type(self).__name__
+
+
+@dataclass(frozen=True)
+class LogQuantizer(Link):
+    """sign(z)·exp(ρ·round(ln|z| / ρ)), eq. (41) of the HBNP-GT paper. It lies within e^(±ρ/2) of z."""
+
+    rho: float
+
+    def __post_init__(self) -> None:
+        positive("rho", self.rho)
+
+    def encode(self, values: Tensor) -> Tensor:
+        return values.abs().log_().div_(self.rho).round_().mul_(self.rho).exp_().copysign_(values)
+
+
+@dataclass(frozen=True)
+class UniformQuantizer(Link):
+    """Round to the nearest multiple of ``spacing``."""
+
+    spacing: float
+
+    def __post_init__(self) -> None:
+        positive("spacing", self.spacing)
+
+    def encode(self, values: Tensor) -> Tensor:
+        return values.div(self.spacing).round_().mul_(self.spacing)
+
+
+@dataclass(frozen=True)
+class Clip(Link):
+    """sign(z)·min(|z|, limit): the odd map that eq. (47) of the HBNP-GT paper means."""
+
+    limit: float
+
+    def __post_init__(self) -> None:
+        positive("limit", self.limit)
+
+    def encode(self, values: Tensor) -> Tensor:
+        return values.clamp(-self.limit, self.limit)
+
+
+@dataclass(frozen=True)
+class LogBits(Link):
+    """``bits`` a value: a sign, and zero or the nearest of 2^(bits − 1) − 1 powers of two times a scale.
+
+    The scale is the largest magnitude in each ``block`` of values, and is sent at full precision.
+
+    >>> LogBits(4)(torch.tensor([8.0, -2.9, 0.13, 0.01]))
+    tensor([ 8.0000, -2.0000,  0.1250,  0.0000])
+    """
+
+    bits: int
+    block: int = 128
+
+    def __post_init__(self) -> None:
+        if whole("bits", self.bits, 2) > 8:
+            raise InputError(f"bits={self.bits} has more levels than a float can use. Give 2 to 8 bits.")
+        whole("block", self.block)
+
+    def encode(self, values: Tensor) -> Tensor:
+        size, top = values.shape[-1], 2 ** (self.bits - 1) - 1
+        blocks = _in_groups(values, self.block)
+        ratios = blocks.abs()
+        scales = ratios.amax(-1, keepdim=True)
+        ratios = ratios.div_(scales.clamp_min(torch.finfo(values.dtype).tiny)).float()
+        # Level c stands for 2^(c − top). The exponent of 4r/3 names the power of two nearest to r.
+        above_zero = ratios > 2.0**-top
+        exponents = ratios.mul_(4 / 3).view(torch.int32).bitwise_right_shift_(23)
+        codes = exponents.add_(top - 127).clamp_(1, top).to(torch.uint8).mul_(above_zero)
+        codes.add_(blocks.signbit(), alpha=top + 1)
+        packed = _pack(codes.flatten(-2)[..., :size], self.bits)
+        return torch.cat([_as(scales.squeeze(-1), torch.uint8), packed], -1)
+
+    def decode(self, packed: Tensor, size: int, dtype: torch.dtype) -> Tensor:
+        top, head = 2 ** (self.bits - 1) - 1, math.ceil(size / self.block) * dtype.itemsize
+        codes = _unpack(packed[..., head:], self.bits, size)
+        levels = codes & top
+        exponents = (levels + (127 - top)).mul_(levels.clamp_(max=1))
+        floats = exponents.int().add_((codes >> (self.bits - 1)).int(), alpha=256).bitwise_left_shift_(23)
+        blocks = _in_groups(floats.view(torch.float32).to(dtype), self.block)
+        return blocks.mul_(_as(packed[..., :head], dtype).unsqueeze(-1)).flatten(-2)[..., :size]
+
+
+@dataclass(frozen=True)
+class TopK(Link):
+    """Send the largest values with their 32-bit indices: ``k`` of them, or that share if k is below 1."""
+
+    k: float
+
+    def __post_init__(self) -> None:
+        if positive("k", self.k) >= 1:
+            whole("k", self.k)
+
+    def _count(self, size: int) -> int:
+        return math.ceil(self.k * size) if self.k < 1 else min(int(self.k), size)
+
+    def encode(self, values: Tensor) -> Tensor:
+        indices = values.abs().topk(self._count(values.shape[-1]), sorted=False).indices
+        return torch.cat([_as(values.gather(-1, indices), torch.uint8), _as(indices.int(), torch.uint8)], -1)
+
+    def decode(self, packed: Tensor, size: int, dtype: torch.dtype) -> Tensor:
+        head = self._count(size) * dtype.itemsize
+        values, indices = _as(packed[..., :head], dtype), _as(packed[..., head:], torch.int32)
+        return values.new_zeros(*values.shape[:-1], size).scatter_(-1, indices.long(), values)
+
+
+@dataclass(frozen=True, init=False)
+class Differences:
+    """Make a lossy link exact: both ends keep a copy v̂, and the link carries q(v − v̂).
+
+    Both add what arrives to v̂, and mixing is ``v + gain·(M − I) v̂``. Messages shrink as a run converges,
+    and so does their error. A link that loses most of a message, such as ``TopK``, needs a gain below 1.
+    """
+
+    link: Link
+    gain: float
+
+    def __init__(self, link: Callable[[Tensor], Tensor], gain: float = 1.0) -> None:
+        inner = as_link(link)
+        if not isinstance(inner, Link):
+            raise InputError(f"Differences({link!r}) has nothing to code with. Give a link such as LogBits(4).")
+        if positive("gain", gain) > 1:
+            raise InputError(f"gain={gain!r} would overshoot. Give a number above 0 and at most 1.")
+        object.__setattr__(self, "link", inner)
+        object.__setattr__(self, "gain", float(gain))
+
+
+LinkLike: TypeAlias = Link | Differences | Callable[[Tensor], Tensor]
+
+
+class _Function(Link):
+    """A user's function. It sees one message at a time, so it cannot mix nodes by mistake."""
+
+    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+        self.function, self.batches = function, True
+
+    def __repr__(self) -> str:
+        return getattr(self.function, "__name__", type(self.function).__name__)
+
+    def encode(self, values: Tensor) -> Tensor:
+        messages = values.flatten(0, -2).clone()
+        if not len(messages):
+            return values
+        if self.batches:
+            try:
+                mapped = torch.vmap(self.function, randomness="different")(messages)
+            except RuntimeError:  # it branches on values, or leaves torch
+                self.batches = False
+                return self.encode(values)
+        else:
+            mapped = torch.stack([torch.as_tensor(self.function(message)) for message in messages])
+        if mapped.shape != messages.shape:
+            raise InputError(
+                f"The link {self} turned a message of shape {tuple(messages.shape[1:])} into one of shape "
+                f"{tuple(mapped.shape[1:])}. Return the same shape, or subclass Link to give it a packed form."
+            )
+        return mapped.to(values.dtype).reshape(values.shape)
+
+
+def as_link(link: LinkLike | None) -> Link | Differences | None:
+    """Accept a link, or a function of one message."""
+    if link is None or isinstance(link, Link | Differences):
+        return link
+    if not callable(link) or isinstance(link, type):
+        raise InputError(f"link={link!r} is not a link. Give one such as LogBits(4), or a function of a tensor.")
+    return _Function(link)
+
+
+def _as(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """The same bytes, read as another type."""
+    width = tensor.shape[-1] * tensor.itemsize // dtype.itemsize
+    return tensor.clone(memory_format=torch.contiguous_format).view(-1).view(dtype).view(*tensor.shape[:-1], width)
+
+
+def _in_groups(tensor: Tensor, width: int) -> Tensor:
+    """Split the last dimension into groups, filling the last one with zeros."""
+    width = min(width, tensor.shape[-1])
+    padded = pad(tensor, (0, -tensor.shape[-1] % width)) if tensor.shape[-1] % width else tensor
+    return padded.unflatten(-1, (padded.shape[-1] // width, width))
+
+
+def _fields(bits: int) -> list[int]:
+    """Split a code's bits into widths that divide a byte."""
+    return [width for width in (8, 4, 2, 1) if bits & width]
+
+
+def _pack(codes: Tensor, bits: int) -> Tensor:
+    planes = []
+    for width in _fields(bits):
+        parts = pad(codes & (2**width - 1), (0, -codes.shape[-1] % (8 // width))).chunk(8 // width, -1)
+        planes.append(sum((part << (width * i) for i, part in enumerate(parts) if i), parts[0]))
+        codes = codes >> (width % 8)
+    return torch.cat(planes, -1)
+
+
+def _unpack(packed: Tensor, bits: int, size: int) -> Tensor:
+    codes, shift, widths = packed.new_zeros(*packed.shape[:-1], size), 0, _fields(bits)
+    for width, plane in zip(widths, packed.split([math.ceil(size * w / 8) for w in widths], -1), strict=True):
+        parts = torch.cat([plane >> offset for offset in range(0, 8, width)], -1)
+        codes.add_(parts[..., :size] & (2**width - 1), alpha=2**shift)
+        shift += width
+    return codes

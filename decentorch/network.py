@@ -1,0 +1,227 @@
+"""Who hears whom at each step, with what weight, through what map."""
+
+import hashlib
+from collections.abc import Callable, Collection, Hashable, Sequence
+from functools import cached_property, reduce
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import networkx as nx
+import numpy as np
+from scipy import sparse
+
+from decentorch import links, spectra
+from decentorch.errors import InputError, lookup, positive, whole
+from decentorch.topology import Kind, Topology, cut, links_of, node_labels
+from decentorch.weights import RULES, from_matrices, require_connected, weigh
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Graphs: TypeAlias = nx.Graph | Sequence[nx.Graph] | Callable[[int], nx.Graph]
+
+_HORIZON = 1000  # the steps within which a function of the step has to connect all nodes
+_KINDS = {kind.name.lower(): kind for kind in Kind}
+
+
+class Network:
+    """A graph with its weights, its links' map and their failures. It never changes once it is built.
+
+    Args:
+        graph: A networkx graph, a list of them used in turn, or a pure function of the step. An edge
+            (u, v) means that u sends to v. Edge attributes are ignored.
+        weights: ``"uniform"``, ``"lazy"`` or ``"metropolis"``.
+        link: What a link does to a message: one of ``decentorch.links``, or a function of one message.
+        drop: The chance that a link is down at a step.
+        seed: Decides which links are down.
+
+    >>> from decentorch import graphs
+    >>> round(Network(graphs.exponential(16)).spectral_gap(), 6)
+    0.4
+    """
+
+    def __init__(
+        self,
+        graph: Graphs,
+        weights: str = "uniform",
+        *,
+        link: links.LinkLike | None = None,
+        drop: float = 0.0,
+        seed: int = 0,
+    ) -> None:
+        self._rule = lookup("weights", weights, RULES)
+        self._function = graph if callable(graph) else None
+        graphs = [graph(0)] if callable(graph) else graph if isinstance(graph, list | tuple) else [graph]
+        if not graphs:
+            raise InputError("The list of graphs is empty. Give at least one graph.")
+        labels = node_labels(graphs[0])
+        self._set_up(labels, [weigh(links_of(each, labels), self._rule) for each in graphs], link, drop, seed)
+        self._positions = nx.get_node_attributes(graphs[0], "pos")
+
+    @classmethod
+    def from_weights(
+        cls,
+        *,
+        row: Any = None,
+        column: Any = None,
+        balanced: Any = None,
+        link: links.LinkLike | None = None,
+        drop: float = 0.0,
+        seed: int = 0,
+    ) -> "Network":
+        """Use your own matrices, dense or sparse. Entry [i, j] weighs what i hears from j.
+
+        ``balanced`` is the adjacency matrix of a weight-balanced graph. A doubly stochastic ``row`` or
+        ``column`` serves every method.
+        """
+        given = {Kind.ROW: row, Kind.COLUMN: column, Kind.BALANCED: balanced}
+        given = {kind: matrix for kind, matrix in given.items() if matrix is not None}
+        if not given:
+            raise InputError("Network.from_weights got no matrix. Give row=, column= or balanced=.")
+        topology = from_matrices(given)
+        network = cls.__new__(cls)
+        network._function, network._positions = None, {}
+        network._set_up(list(range(topology.nodes)), [topology], link, drop, seed)
+        return network
+
+    def _set_up(
+        self, labels: list[Hashable], cycle: list[Topology], link: links.LinkLike | None, drop: float, seed: int
+    ) -> None:
+        if positive("drop", drop, or_zero=True) >= 1:
+            raise InputError(f"drop={drop!r} would keep every link down. Give a chance below 1, such as 0.3.")
+        self.labels, self.nodes = labels, len(labels)
+        self.link, self.drop, self.seed = links.as_link(link), float(drop), whole("seed", seed, 0)
+        self._cycle = cycle
+        union = sum((topology.adjacency() for topology in cycle[1:]), cycle[0].adjacency())
+        while self._function and len(self._cycle) < _HORIZON and cut(union, labels):
+            self._cycle.append(self.planned(len(self._cycle)))
+            union = union + self._cycle[-1].adjacency()
+        self._union = union
+        over_time = f"The union of the first {len(cycle)} graphs"
+        require_connected(union, labels, over_time if len(cycle) > 1 else "The graph")
+        self.changing = bool(self._function or len(cycle) > 1 or self.drop)
+
+    def __repr__(self) -> str:
+        graphs = "a graph per step" if self._function else f"{len(self._cycle)} graphs"
+        shape = graphs if self._function or len(self._cycle) > 1 else f"{self._union.nnz} links"
+        failures = f", drop={self.drop}, seed={self.seed}" if self.drop else ""
+        return f"Network({self.nodes} nodes, {shape}{failures})"
+
+    def planned(self, step: int) -> Topology:
+        """The links of a step, before any fails."""
+        if self._function and step >= len(self._cycle):
+            return weigh(links_of(self._function(step), self.labels), self._rule)
+        return self._cycle[step % len(self._cycle)]
+
+    def surviving(self, planned: Topology, step: int, absent: Collection[int] = ()) -> Topology:
+        """The planned links that work at a step. Failures depend on the seed and the step alone."""
+        if not self.drop and not absent:
+            return planned
+        working = ~np.isin([planned.senders, planned.receivers], list(absent)).any(0)
+        if self.drop:
+            draws = np.random.default_rng([self.seed, step]).random(len(working))
+            working &= draws[planned.channels] >= self.drop
+        return planned.only(working)
+
+    def misfit(self, kind: Kind, *, lossy: bool = False, planned: Topology | None = None) -> str | None:
+        """Why this network has no such weights, or None if it has. ``lossy`` means that links will go."""
+        for topology in [planned] if planned else self._cycle:
+            if kind not in topology.weights:
+                if kind in (Kind.ROW, Kind.COLUMN):
+                    return f"it was given none. Pass {kind.name.lower()}= to Network.from_weights"
+                if kind is Kind.BALANCED:
+                    return (
+                        "some node's in-weight differs from its out-weight. Use an undirected graph, or "
+                        "Network.from_weights(balanced=decentorch.weights.balance(graph))"
+                    )
+                return "it is directed and unbalanced. Use an undirected graph, or a method such as push_pull"
+            if (lossy or self.drop) and kind in (Kind.DOUBLY, Kind.BALANCED) and not topology.symmetric(kind):
+                return (
+                    "losing a one-way link would unbalance them. Use an undirected graph, or a method such as push_pull"
+                )
+        return None
+
+    def cut_without(self, absent: Collection[int]) -> str | None:
+        """Say which node is cut off when the absent ones are gone, or return None if none is."""
+        present = np.setdiff1d(np.arange(self.nodes), list(absent))
+        window = map(self.planned, range(_HORIZON)) if self._function else self._cycle
+        union, reason = sparse.csr_array((len(present), len(present))), None
+        for topology in window:
+            union = union + topology.adjacency()[present][:, present]
+            if not (reason := cut(union, [self.labels[i] for i in present])):
+                break
+        return reason
+
+    def matrix(self, kind: str = "row", step: int = 0) -> sparse.csr_array:
+        """The ``"row"``, ``"column"`` or ``"doubly"`` stochastic matrix of a step, failures included.
+
+        ``"balanced"`` gives the Laplacian.
+        """
+        planned = self.planned(step)
+        return self.surviving(planned, step).matrix(self._kind(kind, planned))
+
+    def spectral_gap(self, kind: str | None = None) -> float:
+        """1 − |λ₂| of a mixing matrix, by default the row-stochastic one: the larger, the faster it mixes.
+
+        For a list of graphs it is the mean gap per step over one turn. Failures are left out.
+        A Laplacian counts as I − L/(2·largest in-weight).
+        """
+        turn = reduce(lambda before, matrix: matrix @ before, self._turn(kind))
+        return 1 - (1 - spectra.gap(turn)) ** (1 / len(self._cycle))
+
+    def perron(self, kind: str = "row") -> np.ndarray:
+        """The Perron vector, with sum 1: π with πᵀA = πᵀ for ``"row"``, v with Bv = v for ``"column"``."""
+        if self.changing:
+            raise InputError(f"{self} changes with the step, so it has no Perron vector. Ask a fixed network.")
+        (matrix,) = self._turn(kind)
+        return spectra.perron(matrix if kind == "column" else matrix.T.tocsr())
+
+    def draw(self) -> "Figure":
+        """A matplotlib figure of the graph. A changing one is drawn with the links of all its steps."""
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(5, 5), layout="constrained")
+        axes = figure.subplots()
+        axes.set_title(repr(self))
+        if self._union.nnz > 1500:  # arrows would be a blot, and slow
+            axes.spy(self._union, markersize=min(3, 250 / self.nodes))
+            axes.set(xlabel="sender", ylabel="receiver")
+            return figure
+        arrows = (self._union != self._union.T).nnz > 0
+        graph = nx.from_scipy_sparse_array(self._union.T, create_using=nx.DiGraph if arrows else nx.Graph)
+        graph = nx.relabel_nodes(graph, dict(enumerate(self.labels)))
+        places = self._positions if len(self._positions) == self.nodes else nx.circular_layout(graph)
+        few = self.nodes <= 64
+        style = {"node_size": 200 if few else 15, "node_color": "#9ecae1", "edge_color": "#777", "width": 0.5}
+        nx.draw_networkx(graph, places, ax=axes, with_labels=few, font_size=7, **style)
+        axes.set_axis_off()
+        return figure
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A description that differs between networks, for checkpoints and for processes to compare."""
+        digest = hashlib.sha256()
+        for topology in map(self.planned, range(8 if self._function else len(self._cycle))):
+            weights = [topology.weights[kind] for kind in Kind if kind in topology.weights]
+            for values in (topology.senders, topology.receivers, *(np.rint(w * 2**30) for w in weights)):
+                digest.update(values.astype("<i8").tobytes())
+        return f"{self} #{digest.hexdigest()[:8]}"
+
+    def _kind(self, name: str, planned: Topology | None = None) -> Kind:
+        kind = lookup("kind of weights", name, _KINDS)
+        if reason := self.misfit(kind, planned=planned):
+            raise InputError(f"{self} has no {kind.value} weights: {reason}.")
+        return kind
+
+    def _turn(self, name: str | None) -> list[sparse.csr_array]:
+        if self._function:
+            raise InputError("A function of the step has no fixed spectrum. Give a list of graphs instead.")
+        kind = self._kind(name) if name else next(k for k in Kind if k in self._cycle[0].weights)
+        if kind is not Kind.BALANCED:
+            return [topology.matrix(kind) for topology in self._cycle]
+        identity = sparse.eye_array(self.nodes, format="csr")
+        return [identity - each.matrix(kind) / (2 * each.largest_in_weight or 1) for each in self._cycle]
+
+
+def as_network(network: Network | Graphs) -> Network:
+    """Accept a ``Network``, or whatever one takes."""
+    return network if isinstance(network, Network) else Network(network)
