@@ -1,0 +1,195 @@
+"""The contract between a method and whatever runs it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
+
+import torch
+from torch import Tensor
+
+from decentorch.errors import InputError
+from decentorch.gossip import Gossip
+from decentorch.network import Network
+from decentorch.topology import Kind
+from decentorch.wire import Wire
+
+if TYPE_CHECKING:
+    from decentorch.algorithms.torch_local import TorchOptimizers
+
+# One number, or one for each node. The tuner passes tensors shaped [1, settings, 1].
+Setting: TypeAlias = float | Sequence[float] | Tensor
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a method asks of the network: kinds of weights, and whether the graph has to stay fixed."""
+
+    row: bool = False
+    column: bool = False
+    doubly: bool = False
+    balanced: bool = False
+    fixed: str = ""  # why a changing graph will not do
+
+    @property
+    def kinds(self) -> list[Kind]:
+        """The kinds of weights that are needed."""
+        return [kind for kind in Kind if getattr(self, kind.name.lower())]
+
+
+class Step:
+    """What a rule may use in one step, beside its state.
+
+    Attributes:
+        lr, momentum: α and β of the local nodes, as tensors that broadcast against ``[nodes, …]``.
+        relative_lr: α over the largest α of all nodes.
+        largest_momentum: The largest β of all nodes.
+        any_momentum: Whether any β is above zero.
+        scratch, spare: Buffers shaped like x, free to overwrite. Each is allocated when first used.
+        wire: The network in use. ``wire.step`` is k.
+        local: The nodes' torch optimizers, if the method names one.
+    """
+
+    def __init__(self, x: Tensor, wire: Wire, local: "TorchOptimizers | None") -> None:
+        self._x, self.wire, self.local = x, wire, local
+
+    def set(self, lr: Setting, momentum: Setting) -> None:
+        """Take the settings of all nodes, and keep what the local ones need."""
+        lr, momentum = self._everywhere(lr), self._everywhere(momentum)
+        self.lr, self.momentum = self._here(lr), self._here(momentum)
+        self.relative_lr = self._here((lr / lr.amax(0, keepdim=True)).nan_to_num(1.0))
+        self.largest_momentum = self._here(momentum.amax(0, keepdim=True))
+        self.any_momentum = bool(momentum.any())
+
+    def tensor(self, setting: Setting) -> Tensor:
+        """One of the method's own options, in the form that ``lr`` has."""
+        return self._here(self._everywhere(setting))
+
+    @cached_property
+    def scratch(self) -> Tensor:
+        return torch.empty_like(self._x)
+
+    @cached_property
+    def spare(self) -> Tensor:
+        return torch.empty_like(self._x)
+
+    def _everywhere(self, setting: Setting) -> Tensor:
+        tensor = torch.as_tensor(setting, dtype=torch.float64)
+        return tensor if tensor.ndim > 1 else tensor.view(-1, *[1] * (self._x.ndim - 1))
+
+    def _here(self, setting: Tensor) -> Tensor:
+        nodes = self.wire.transport.nodes
+        return (setting[nodes.start : nodes.stop] if len(setting) > 1 else setting).to(self._x)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Algorithm(ABC):
+    """A recurrence on ``[nodes, …]`` tensors, and its options. Subclass it to write a method.
+
+    Attributes:
+        name: What tables, logs and checkpoints call it. The default is the class's name in lower case.
+        needs: What it asks of the network.
+        has_momentum: Whether it reads ``step.momentum``.
+        gradients: The estimate that built-in problems feed it: ``"full"``, ``"sampled"`` or ``"saga"``.
+    """
+
+    name: ClassVar[str]
+    needs: ClassVar[Needs]
+    has_momentum: ClassVar[bool] = False
+    gradients: ClassVar[str] = "full"
+
+    def __init_subclass__(cls) -> None:
+        if "name" not in vars(cls):
+            cls.name = cls.__name__.lower()
+
+    @abstractmethod
+    def init(self, x: Tensor, wire: Wire) -> Any:
+        """The state at the start: a tuple of gossip modules built on ``wire`` and tensors with x's rows."""
+
+    @abstractmethod
+    def update(self, x: Tensor, g: Tensor, state: Any, step: Step) -> None:
+        """Move x and the state one step on, in place. g holds the gradients at x, and is not to be changed."""
+
+    def send_early(self, x: Tensor, state: Any) -> None:  # noqa: B027
+        """Start any transfer that does not wait for the gradient, so that it overlaps the backward pass."""
+
+    def hazards(self, network: Network, momentum: float) -> Iterator[str]:
+        """Known reasons why this set-up will fail, each with its remedy."""
+        yield from ()
+
+    def lr_scale(self, network: Network) -> float:
+        """For the tuner: the size of a good α, in units of gradient descent's 1/L."""
+        return 1.0
+
+    def option_ranges(self, network: Network, lr: Tensor, momentum: Tensor) -> dict[str, tuple[Any, Any]]:
+        """For the tuner: the lowest and highest value of each option to search, given α and β."""
+        return {}
+
+    def variants(self) -> list[Self]:
+        """For the tuner: the discrete choices to try."""
+        return [self]
+
+    def options(self) -> dict[str, Any]:
+        """The options that differ from their defaults."""
+        values = ((field.name, getattr(self, field.name), field.default) for field in fields(self))
+        return {
+            name: value
+            for name, value, default in values
+            if value is not default and (type(value) is not type(default) or value != default)
+        }
+
+    def __repr__(self) -> str:
+        options = ", ".join(f"{key}={getattr(value, '__name__', value)}" for key, value in self.options().items())
+        return f"{self.name}({options})" if options else self.name
+
+    def misfit(self, network: Network, *, lossy: bool = False) -> str | None:
+        """Why the method cannot run on this network, or None if it can. ``lossy``: links will go."""
+        for kind in self.needs.kinds:
+            if reason := network.misfit(kind, lossy=lossy):
+                return f"{self.name} needs {kind.value} weights, which {network} cannot give: {reason}."
+        if self.needs.fixed and network.changing:
+            return (
+                f"{self.name} needs a fixed graph, because {self.needs.fixed}, but {network} changes with the "
+                "step. Use a fixed graph without drops, or a method such as push_pull."
+            )
+        return None
+
+    def require(self, network: Network, *, lossy: bool = False) -> None:
+        """Refuse a network that does not fit."""
+        if reason := self.misfit(network, lossy=lossy):
+            raise InputError(reason)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Ordered(Algorithm):
+    """A method that can step and mix in either order.
+
+    Args:
+        step_first: Use M(x − αs) in place of Mx − αs. It allows longer steps on graphs that mix slowly,
+            but x cannot travel while the gradient is being computed.
+    """
+
+    step_first: bool = False
+
+    def descend(self, mix: Gossip, x: Tensor, s: Tensor, step: Step) -> Tensor:
+        """x ← Mx − αs, or M(x − αs)."""
+        if self.step_first:
+            return mix(torch.addcmul(x, step.lr, s, value=-1, out=step.scratch), out=x)
+        return torch.addcmul(mix(x, out=step.scratch), step.lr, s, value=-1, out=x)
+
+    def send_early(self, x: Tensor, state: Any) -> None:
+        if not self.step_first:
+            state[0].start(x)  # the module that mixes x comes first in every state
+
+
+def extrapolate(x: Tensor, y: Tensor, step: Step) -> None:
+    """Nesterov's line. x holds y⁺ and becomes y⁺ + β(y⁺ − y); y becomes y⁺."""
+    step.scratch.copy_(x)
+    x.lerp_(y, -step.momentum)
+    y.copy_(step.scratch)
+
+
+def nesterov_schedule(step: int) -> float:
+    """The momentum k/(k + 3), for objectives that are convex but not strongly so."""
+    return step / (step + 3)

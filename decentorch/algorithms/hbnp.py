@@ -1,0 +1,93 @@
+"""Gradient tracking through the Laplacian of a weight-balanced graph."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from decentorch.algorithms.base import Needs, Ordered, Step
+from decentorch.algorithms.settings import numbers
+from decentorch.errors import InputError, positive
+from decentorch.gossip import Laplacian
+from decentorch.network import Network
+from decentorch.wire import Wire
+
+
+class State(NamedTuple):
+    L: Laplacian
+    L_s: Laplacian
+    u: Tensor  # s − g
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class HBNPGT(Ordered):
+    """An Euler step of the HBNP-GT flow, with q the link's map::
+
+        x⁺ = x + dt/(1 − β) · (−L q(x) − αs)
+        s⁺ = s − dt · L q(s) + g(x⁺) − g(x)
+
+    Eqs. (7) and (8) of Doostmohammadian and Rabiee, "Momentum-based accelerated algorithm for distributed
+    optimization under sector-bound nonlinearity". The tracker starts at g(x₀); the paper's 0 ends elsewhere.
+
+    Args:
+        dt: The length of the step. If unset it is min(0.5, 0.9(1 − β)) / largest in-weight, which keeps
+            the mixing stable, and the tuner searches it.
+    """
+
+    name = "hbnp_gt"
+    needs = Needs(balanced=True)
+    has_momentum = True
+    dt: float | Tensor | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.dt, Tensor):
+            numbers("dt", self.dt)
+        elif self.dt is not None:
+            positive("dt", self.dt)
+
+    def init(self, x: Tensor, wire: Wire) -> State:
+        return State(Laplacian(wire), Laplacian(wire), torch.zeros_like(x))
+
+    def update(self, x: Tensor, g: Tensor, state: State, step: Step) -> None:
+        L, L_s, u = state
+        dt = self._default_dt(step) if self.dt is None else step.tensor(self.dt)
+        rate = dt / (1 - step.momentum)
+        s = u.add_(g)
+        L_s.start(s)
+        if self.step_first:
+            x.addcmul_(rate * step.lr, s, value=-1).addcmul_(rate, L(x, out=step.scratch), value=-1)
+        else:
+            x.addcmul_(rate, L(x, out=step.scratch).addcmul_(step.lr, s), value=-1)
+        s.addcmul_(dt, L_s(s, out=step.scratch), value=-1).sub_(g)
+
+    def _default_dt(self, step: Step) -> Tensor:
+        return (0.9 * (1 - step.largest_momentum)).clamp(max=0.5) / (step.wire.planned.largest_in_weight or 1)
+
+    def hazards(self, network: Network, momentum: float) -> Iterator[str]:
+        weight = _in_weight(network)
+        if self.dt is not None and network.nodes > 1 and self.dt * weight > 1 - momentum + 1e-9:
+            yield (
+                f"hbnp_gt with dt={self.dt:g} and momentum {momentum:.3g} is likely to diverge: dt times the "
+                f"largest in-weight, {weight:.3g}, exceeds 1 − momentum. Use dt ≤ {(1 - momentum) / weight:.3g}."
+            )
+
+    def lr_scale(self, network: Network) -> float:
+        return _in_weight(network)
+
+    def option_ranges(self, network: Network, lr: Tensor, momentum: Tensor) -> dict[str, tuple[Any, Any]]:
+        limit = (1 - momentum) / _in_weight(network)
+        return {"dt": (0.2 * limit, limit)} if self.dt is None else {}
+
+    @staticmethod
+    def largest_lr(network: Network, smoothness: float, momentum: float = 0.0) -> float:
+        """Theorem 1's bound on α for the flow: |Re λ₂|·(1 − β)²/ζ, where ζ bounds every local Hessian."""
+        if network.changing or network.nodes < 2:
+            raise InputError(f"{network} has no single λ₂. Give a fixed graph of two or more nodes.")
+        eigenvalues = torch.linalg.eigvals(torch.from_numpy(network.matrix("balanced").toarray())).real
+        return float(eigenvalues.sort().values[1]) * (1 - momentum) ** 2 / positive("smoothness", smoothness)
+
+
+def _in_weight(network: Network) -> float:
+    return network.planned(0).largest_in_weight or 1.0

@@ -1,0 +1,88 @@
+"""Methods that need column-stochastic weights alone. The models hold z = x/w, with w⁺ = Bw from w₀ = 1."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from decentorch.algorithms import hazards
+from decentorch.algorithms.base import Needs, Ordered, Step, extrapolate
+from decentorch.gossip import ColumnStochastic, PushSum
+from decentorch.network import Network
+from decentorch.wire import Wire
+
+
+class ColumnOnly(Ordered):
+    """What the push-sum methods share."""
+
+    needs = Needs(column=True)
+
+    def send_early(self, z: Tensor, state: Any) -> None:
+        """They send w·z, which is formed in place during the step."""
+
+
+class GP(ColumnOnly):
+    """Gradient-push: x⁺ = Bx − αg(z). Inexact at a constant step."""
+
+    def init(self, z: Tensor, wire: Wire) -> tuple[PushSum]:
+        return (PushSum(wire),)
+
+    def update(self, z: Tensor, g: Tensor, state: tuple[PushSum], step: Step) -> None:
+        (push,) = state
+        push.ratio(self.descend(push.mix, push.numerator(z), g, step))
+
+
+class State(NamedTuple):
+    push: PushSum
+    B: ColumnStochastic
+    u: Tensor  # Bs − g
+    y: Tensor  # empty without momentum
+
+
+class ADDOPT(ColumnOnly):
+    """x⁺ = Bx − αs;  s⁺ = Bs + g(z⁺) − g(z). Also called Push-DIGing."""
+
+    def init(self, z: Tensor, wire: Wire) -> State:
+        y = z.clone() if self.has_momentum else z.new_empty(len(z), 0)
+        return State(PushSum(wire), ColumnStochastic(wire), torch.zeros_like(z), y)
+
+    def update(self, z: Tensor, g: Tensor, state: State, step: Step) -> None:
+        push, B, u, y = state
+        s = u.add_(g)
+        B.start(s)
+        x = self.descend(push.mix, push.numerator(z), s, step)
+        if self.has_momentum:
+            extrapolate(x, y, step)
+        push.ratio(x)
+        torch.sub(B(s, out=step.scratch), g, out=u)
+
+
+class ADDOPTNesterov(ADDOPT):
+    """ADDOPT with y⁺ = Bx − αs;  x⁺ = y⁺ + β(y⁺ − y): the column-only variant that the ABN paper sketches."""
+
+    name = "addopt_nesterov"
+    has_momentum = True
+
+    def hazards(self, network: Network, momentum: float) -> Iterator[str]:
+        return hazards.momentum_cap(self.name, network, "column", hazards.nesterov, momentum)
+
+
+class SGP(GP):
+    """Gradient-push on sampled gradients."""
+
+    gradients = "sampled"
+
+
+class SADDOPT(ADDOPT):
+    """ADDOPT on sampled gradients."""
+
+    name = "s_addopt"
+    gradients = "sampled"
+
+
+class PushSAGA(ADDOPT):
+    """ADDOPT on SAGA's estimate: a sampled gradient − its stored value + the mean of the node's table."""
+
+    name = "push_saga"
+    gradients = "saga"

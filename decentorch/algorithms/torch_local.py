@@ -1,0 +1,104 @@
+"""Run a ``torch.optim`` class on each node's row of x, exactly as if that node were alone."""
+
+import copy
+import inspect
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, optim
+
+from decentorch.errors import InputError
+
+# These treat every number alike, so a node's whole row can stand in for its parameters.
+ELEMENTWISE = (
+    *(optim.SGD, optim.Adam, optim.AdamW, optim.Adamax, optim.NAdam, optim.RAdam),
+    *(optim.RMSprop, optim.Adagrad, optim.Adadelta, optim.Rprop, optim.ASGD),
+)
+
+
+def defaults_of(optimizer: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The optimizer's settings. It is tried once, so that one that cannot work is refused at the start."""
+    if not (isinstance(optimizer, type) and issubclass(optimizer, optim.Optimizer)):
+        raise InputError(f"optimizer={optimizer!r} is not an optimizer class. Give one such as torch.optim.AdamW.")
+    parameter = torch.ones(2, 2, requires_grad=True)
+    parameter.grad = torch.ones(2, 2)
+    try:
+        trial = _build(optimizer, options, [parameter])
+        trial.step()
+    except Exception as error:
+        raise InputError(
+            f"{optimizer.__name__} cannot be a local optimizer with the options {dict(options)} ({error}). "
+            "A node hands it one dense gradient a step and no closure: use SGD, AdamW or the like."
+        ) from error
+    return trial.defaults | dict(options) | {name: options.get(name, 0.0) for name in _ours(trial.defaults)}
+
+
+def _ours(defaults: Mapping[str, Any]) -> set[str]:
+    """The settings whose default is DecentralizedOptimizer's zero, whatever the optimizer's own."""
+    return {"momentum", "weight_decay"} & defaults.keys()
+
+
+def _build(optimizer: Any, options: Mapping[str, Any], parameters: Sequence[Tensor]) -> optim.Optimizer:
+    placeholder = {"momentum": 0.5} if options.get("nesterov") else {}  # SGD insists; each step sets the real one
+    accepted = inspect.signature(optimizer).parameters
+    placeholder = {name: value for name, value in (placeholder | {"lr": 1e-3}).items() if name in accepted}
+    return optimizer(parameters, **placeholder | dict(options))
+
+
+def decays_by_itself(optimizer: Any, group: Mapping[str, Any]) -> bool:
+    """Whether weight decay is the optimizer's own business, and not an L2 term of the objective.
+
+    An L2 term has to join the gradient before it is tracked, or an unbalanced graph would rescale it.
+    """
+    if optimizer is None or "weight_decay" not in inspect.signature(optimizer).parameters:
+        return False
+    return optimizer not in ELEMENTWISE or optimizer is optim.AdamW or bool(group.get("decoupled_weight_decay"))
+
+
+class TorchOptimizers:
+    """One optimizer for each local node, over views of its row."""
+
+    def __init__(self, optimizer: Any, options: Mapping[str, Any], x: Tensor, shapes: Sequence[torch.Size]) -> None:
+        self.kind = optimizer
+        self.shapes = [x.shape[1:]] if optimizer in ELEMENTWISE else shapes
+        self.parameters = [self._views(row) for row in x]
+        try:
+            self.optimizers = [_build(optimizer, options, views) for views in self.parameters]
+        except ValueError as error:
+            raise InputError(f"{optimizer.__name__} refuses this model ({error}). Choose another optimizer.") from error
+
+    def configure(self, group: Mapping[str, Any], lrs: Sequence[float], momenta: Sequence[float]) -> None:
+        """Pass on a parameter group's current settings, which a scheduler may have changed."""
+        decay = group["weight_decay"] if decays_by_itself(self.kind, group) else 0.0
+        for optimizer, lr, momentum in zip(self.optimizers, lrs, momenta, strict=True):
+            wanted = {**group, "lr": lr, "momentum": momentum, "weight_decay": decay}
+            optimizer.param_groups[0].update({name: wanted[name] for name in optimizer.defaults if name in wanted})
+
+    def step(self, gradients: Tensor) -> None:
+        """Step every node, in place on x."""
+        for optimizer, views, row in zip(self.optimizers, self.parameters, gradients, strict=True):
+            # Some of torch's implementations use the gradient as work space, and tracking still needs it.
+            for view, gradient in zip(views, self._views(row.clone()), strict=True):
+                view.grad = gradient
+            optimizer.step()
+            optimizer.zero_grad()
+
+    def node_states(self) -> list[Any]:
+        """Each node's optimizer state."""
+        return [copy.deepcopy(optimizer.state_dict()["state"]) for optimizer in self.optimizers]
+
+    def load_node_states(self, states: list[Any], like: Tensor) -> None:
+        """Restore what ``node_states`` returned."""
+        for optimizer, views, state in zip(self.optimizers, self.parameters, states, strict=True):
+            optimizer.load_state_dict(optimizer.state_dict() | {"state": copy.deepcopy(state)})
+            for index, saved in state.items():  # torch casts scalars too, which would change their rounding
+                scalars = {k: v for k, v in saved.items() if torch.is_tensor(v) and v.shape != views[index].shape}
+                for name, value in scalars.items():
+                    if not value.ndim:
+                        loaded = optimizer.state[views[index]]
+                        loaded[name] = value.to(loaded[name].device, copy=True)
+
+    def _views(self, row: Tensor) -> list[Tensor]:
+        parts = row.view(-1).split([shape.numel() for shape in self.shapes])
+        return [part.view(shape) for part, shape in zip(parts, self.shapes, strict=True)]

@@ -1,0 +1,64 @@
+"""Parameters that live inside a larger buffer, and yet behave as ordinary ones."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+def alias(view: Tensor) -> Tensor:
+    """The same memory under a storage of just this size.
+
+    A plain view would make ``torch.save`` write the whole buffer, and safetensors refuse it.
+    """
+    return torch.from_dlpack(view.detach()) if view.numel() else view.detach().clone()
+
+
+class RowParameter(nn.Parameter):
+    """One node's row of a stacked parameter. Its ``grad`` is that row of the stacked gradient.
+
+    A copy or a pickle of it is a plain ``Parameter``.
+    """
+
+    stacked: Tensor
+    row: int
+
+    @classmethod
+    def of(cls, stacked: Tensor, row: int) -> "RowParameter":
+        """Node ``row``'s part of ``stacked``."""
+        trainable = stacked.is_floating_point()
+        parameter = cls(alias(stacked.detach()[row]), requires_grad=trainable)
+        parameter.stacked, parameter.row = stacked, row
+        if trainable:
+            parameter.register_post_accumulate_grad_hook(_hand_over)
+        parameter.requires_grad_(stacked.requires_grad)
+        return parameter
+
+    @property
+    def grad(self) -> Tensor | None:
+        return None if self.stacked.grad is None else self.stacked.grad[self.row]
+
+    @grad.setter
+    def grad(self, value: Tensor | None) -> None:
+        if value is not None:
+            self._stacked_grad()[self.row] = value
+        elif self.stacked.grad is not None:
+            self.stacked.grad[self.row] = 0
+
+    def _stacked_grad(self) -> Tensor:
+        if self.stacked.grad is None:
+            self.stacked.grad = torch.zeros_like(self.stacked)
+        return self.stacked.grad
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> nn.Parameter:
+        return memo.setdefault(id(self), nn.Parameter(self.data.clone(), self.requires_grad))
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return nn.Parameter(self.data, self.requires_grad).__reduce_ex__(protocol)
+
+
+def _hand_over(parameter: Any) -> None:
+    """Move the gradient that autograd left on a node's own parameter into the stacked one."""
+    own: Any = Tensor.grad
+    parameter._stacked_grad()[parameter.row] += own.__get__(parameter)
+    own.__set__(parameter, None)

@@ -1,0 +1,247 @@
+"""n copies of a model, run as one batched module."""
+
+import copy
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map
+
+from decentorch.errors import InputError, whole
+from decentorch.optim.node import Node, slots
+
+Call = Callable[..., Any]  # (run one node's model, that node's inputs…) -> that node's result
+
+
+class Replicas(nn.Module):
+    """n equal copies of ``model``, which itself is left as it is.
+
+    Its parameters and buffers are the model's, stacked along a first dimension of nodes. ``replicas[i]``
+    is node i's model: an ordinary module that shares their memory and their gradients.
+
+    Args:
+        model: Any module.
+        n: The number of copies.
+        batched: True runs all nodes at once through ``torch.vmap``, and False one after the other.
+            Unset, it batches unless the model cannot be batched or is known to gain nothing.
+
+    >>> models = Replicas(nn.Linear(3, 1), 4)
+    >>> models.losses(nn.functional.mse_loss, torch.ones(4, 8, 3), torch.ones(4, 8, 1)).shape
+    torch.Size([4])
+    """
+
+    def __init__(self, model: nn.Module, n: int, *, batched: bool | None = None) -> None:
+        super().__init__()
+        if not isinstance(model, nn.Module):
+            raise InputError(f"Replicas got {model!r}, which is not a module. Pass an instance, such as MyModel().")
+        self.n, self.batched = whole("n", n), batched
+        stacks: dict[int, Any] = {}
+        for name, table, key in slots(model):
+            if nn.parameter.is_lazy(tensor := table[key]):
+                raise InputError(f"{name} is lazy and has no shape yet. Run the model once before copying it.")
+            stack = _empty_stack(tensor, n).copy_(tensor.detach())
+            stacks[id(tensor)] = (
+                nn.Parameter(stack, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else stack
+            )
+        self.module = copy.deepcopy(model, stacks)
+        self.training = model.training
+        for module in self.module.modules():
+            if isinstance(module, nn.Embedding | nn.EmbeddingBag):
+                module.sparse = False  # gossip is dense anyway, and sparse rows cannot be stacked
+        self._nodes: dict[int, Node] = {}
+        self._can_batch: dict[tuple[bool, bool], bool] = {}
+        self.register_state_dict_post_hook(_compact)
+
+    def __len__(self) -> int:
+        return self.n
+
+    def __iter__(self) -> Iterator[nn.Module]:
+        return (self[i] for i in range(self.n))
+
+    def __getitem__(self, index: int) -> nn.Module:
+        if not -self.n <= index < self.n:
+            raise IndexError(f"There is no node {index} among {self.n} replicas. Count from 0 to {self.n - 1}.")
+        row = int(index) % self.n
+        if row not in self._nodes:
+            with torch.inference_mode(False):
+                self._nodes[row] = Node(self.module, row)
+        self._nodes[row].sync()
+        return self._nodes[row].module
+
+    def forward(self, *inputs: Any, **named: Any) -> Any:
+        """Each node's output for its own inputs. Every tensor, in and out, has a first dimension of nodes."""
+        return self._map(lambda model, inputs, named: model(*inputs, **named), inputs, named)
+
+    def losses(self, loss_fn: Callable[[Any, Any], Tensor], inputs: Any, targets: Any) -> Tensor:
+        """``loss_fn(model_i(inputs[i]), targets[i])`` for each node i, shape ``[n]``.
+
+        ``inputs`` and ``targets`` are ``[n, batch, …]``, or lists of n batches that may differ in size.
+        A dict of inputs is passed as keyword arguments. Call ``backward()`` on the sum, not on the mean.
+        """
+
+        def loss(model: Any, x: Any, y: Any) -> Tensor:
+            return loss_fn(model(**x) if isinstance(x, dict) else model(x), y)
+
+        values = self._map(
+            loss, *(_PerNode(each) if isinstance(each, list | tuple) else each for each in (inputs, targets))
+        )
+        if values.numel() != self.n:
+            raise InputError(
+                f"loss_fn returned shape {tuple(values.shape[1:])} for one node. Return one number, such as the mean."
+            )
+        return values.view(self.n)
+
+    def sync(self) -> None:
+        """Bring the stack and the modules that ``replicas[i]`` handed out into step. Every run does this."""
+        changed = [(name, stacked) for node in self._nodes.values() for name, stacked in node.refrozen()]
+        for name, count in Counter(name for name, _ in changed).items():
+            if count != self.n:
+                raise InputError(
+                    f"requires_grad of {name} was changed at {count} of {self.n} nodes, but nodes have to train "
+                    "the same parameters. Change it at all of them, or on replicas.parameters()."
+                )
+        for name, stacked in dict(changed).items():
+            stacked.requires_grad_(self._nodes[0].module.get_parameter(name).requires_grad)
+        for node in self._nodes.values():
+            node.sync()
+            node.follow_freezing()
+
+    def train(self, mode: bool = True) -> Self:
+        for node in self._nodes.values():
+            node.module.train(mode)
+        return super().train(mode)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Convert row by row, since a memory format such as channels-last speaks of one node's shape."""
+
+        def convert(stack: Tensor) -> Tensor:
+            rows = stack.detach().unbind()
+            if (first := fn(rows[0])) is rows[0]:
+                return stack
+            return _empty_stack(first, self.n).copy_(torch.stack([fn(row) for row in rows]))
+
+        self.sync()
+        super()._apply(convert, recurse)
+        self.sync()
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.sync()
+        return super().__getstate__() | {"_nodes": {}}
+
+    def _save_to_state_dict(self, *arguments: Any) -> None:  # type: ignore[override]
+        self.sync()
+        super()._save_to_state_dict(*arguments)
+
+    def _map(self, call: Call, *data: Any) -> Any:
+        self.sync()
+        leaves = tree_leaves(data)
+        for leaf in leaves:
+            if isinstance(leaf, Tensor | _PerNode) and leaf.shape[:1] != (self.n,):
+                raise InputError(
+                    f"An input has shape {tuple(leaf.shape)}, but there are {self.n} nodes. "
+                    f"Give each node its own batch, as [{self.n}, batch, …]."
+                )
+        if self.batched is False or any(isinstance(leaf, _PerNode) for leaf in leaves):
+            return self._loop(call, data)
+        if self.batched:
+            return self._batch(call, data)
+        mode = (self.training, torch.is_grad_enabled())
+        if not (self._can_batch.get(mode, True) and self._worth_batching()):
+            return self._loop(call, data)
+
+        # The choice never depends on timing, and a failed attempt leaves no trace: runs stay reproducible.
+        buffers, random_state = [(buffer, buffer.clone()) for buffer in self.buffers()], torch.get_rng_state()
+        try:
+            if mode in self._can_batch:
+                return self._batch(call, data)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("error", "There is a performance drop")  # vmap would loop, slowly
+                result = self._batch(call, data)
+        except Exception:  # a real mistake is raised again by the loop, in plainer words
+            torch.set_rng_state(random_state)
+            for buffer, before in buffers:
+                buffer.copy_(before)
+        else:
+            self._can_batch[mode] = True
+            return result
+        result = self._loop(call, data)
+        self._can_batch[mode] = False
+        return result
+
+    def _worth_batching(self) -> bool:
+        """Not if hooks expect plain tensors or nodes differ in mode, and not for convolutions on a CPU."""
+        modules = list(self.module.modules())
+        if any(isinstance(m, nn.modules.conv._ConvNd) and m.weight.is_cpu for m in modules):
+            return False
+        return not any(
+            m.training != shared.training or m._forward_hooks or m._forward_pre_hooks or m._backward_hooks
+            for own in (modules, *(node.submodules for node in self._nodes.values()))
+            for m, shared in zip(own, modules, strict=True)
+        )
+
+    def _batch(self, call: Call, data: Any) -> Any:
+        def one(tensors: dict[str, Tensor], data: Any) -> Any:
+            before = dict(tensors)
+            result = call(lambda *args, **kwargs: functional_call(self.module, tensors, args, kwargs), *data)
+            for name, tensor in tensors.items():
+                if tensor is not before[name]:  # a buffer that the model assigned instead of updating
+                    before[name].copy_(tensor.detach())
+            return result
+
+        tensors = dict(self.module.named_parameters()) | dict(self.module.named_buffers())
+        dims = tree_map(lambda leaf: 0 if isinstance(leaf, Tensor) else None, data)
+        with _WeightFirst():
+            return torch.vmap(one, (0, dims), randomness="different")(tensors, data)
+
+    def _loop(self, call: Call, data: Any) -> Any:
+        rows = {name: parameter.unbind() for name, parameter in self.module.named_parameters()}
+
+        def one(i: int) -> Any:
+            own = {name: values[i] for name, values in rows.items()}
+            inputs = tree_map(lambda leaf: leaf[i] if isinstance(leaf, Tensor | _PerNode) else leaf, data)
+            return call(lambda *args, **kwargs: functional_call(self[i], own, args, kwargs), *inputs)
+
+        results = [one(i) for i in range(self.n)]
+        self.sync()
+        return tree_map(lambda *each: None if each[0] is None else torch.stack(each), *results)
+
+
+class _PerNode:
+    """A list with an entry for each node, as opposed to a container of stacked tensors."""
+
+    def __init__(self, entries: Sequence[Any]) -> None:
+        self.entries, self.shape = entries, (len(entries),)
+
+    def __getitem__(self, node: int) -> Any:
+        return self.entries[node]
+
+
+class _WeightFirst(TorchFunctionMode):
+    """Compute linear layers as (Wxᵀ)ᵀ. A batched xWᵀ would deliver W's gradient transposed, at a copy's cost."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is not nn.functional.linear or kwargs or args[1].ndim != 2:
+            return func(*args, **kwargs or {})
+        x, weight, bias = (*args, None)[:3]
+        out = (weight @ x.reshape(-1, x.shape[-1]).T).T.contiguous().view(*x.shape[:-1], len(weight))
+        return out if bias is None else out + bias.to(out.dtype)
+
+
+def _empty_stack(like: Tensor, n: int) -> Tensor:
+    """Room for n tensors, each with the memory format of ``like``."""
+    strides = (like.numel(), *torch.empty_like(like, device="meta").stride())
+    return like.new_empty_strided((n, *like.shape), strides)
+
+
+def _compact(replicas: nn.Module, state: dict[str, Any], prefix: str, _: Any) -> None:
+    """An optimizer interleaves the stacks in one buffer. Saved tensors get storage of their own."""
+    for name, value in state.items():
+        plain = name.startswith(prefix) and type(value) is Tensor
+        if plain and value.untyped_storage().nbytes() > value.nbytes:
+            state[name] = value.clone()
