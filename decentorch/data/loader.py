@@ -1,0 +1,95 @@
+"""Batches of ``[nodes, batch, …]`` from the nodes' shards."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils.data import Dataset, TensorDataset, default_collate
+
+from decentorch.data.shards import as_dataset, unwrapped
+from decentorch.errors import InputError, require_version, whole
+
+FORMAT_VERSION = 1
+
+
+class Loader:
+    """Each node reads its shard round and round, shuffled anew each time, so every batch is full.
+
+    An epoch is as many steps as it takes to draw the total number of samples. Small shards repeat within
+    it, and large ones go on in the next. Iterating yields what is left of the current epoch.
+
+    Args:
+        shards: A data set, or a pair of tensors, for each node of the whole network.
+        batch_size: Samples for each node and step.
+        seed: With the node and the step, it decides a batch.
+        nodes: The nodes to load for, such as ``optimizer.nodes`` under ``torchrun``. Unset, all of them.
+
+    >>> shards = [(torch.zeros(size, 5), torch.zeros(size)) for size in (3, 9)]
+    >>> [inputs.shape for inputs, _ in Loader(shards, 4)]
+    [torch.Size([2, 4, 5]), torch.Size([2, 4, 5])]
+    """
+
+    def __init__(
+        self,
+        shards: Sequence[Dataset[Any] | Any],
+        batch_size: int,
+        *,
+        seed: int = 0,
+        nodes: Sequence[int] | None = None,
+    ) -> None:
+        self._shards = [unwrapped(as_dataset(shard)) for shard in shards]
+        sizes = [len(indices) for _, indices in self._shards]
+        if not sizes or not min(sizes):
+            raise InputError(f"The shards have sizes {sizes}. Give every node at least one sample.")
+        self._nodes = list(range(len(sizes)) if nodes is None else nodes)
+        if not self._nodes or not set(self._nodes) <= set(range(len(sizes))):
+            raise InputError(f"nodes={nodes} does not fit {len(sizes)} shards. Pass the shards of all nodes.")
+        self.batch_size, self._seed = whole("batch_size", batch_size), whole("seed", seed, 0)
+        self._identity = {"shard sizes": sizes, "batch size": self.batch_size, "seed": self._seed}
+        self._length, self.step = math.ceil(sum(sizes) / (len(sizes) * batch_size)), 0
+
+    def __len__(self) -> int:
+        return self._length
+
+    @property
+    def epoch(self) -> int:
+        """How many epochs are complete."""
+        return self.step // len(self)
+
+    def __iter__(self) -> Iterator[Any]:
+        steps = len(self) - self.step % len(self)
+        plan = torch.from_numpy(np.stack([self._indices(node, steps) for node in self._nodes], 1))
+        bases = [self._shards[node][0] for node in self._nodes]
+        for indices in plan:
+            self.step += 1
+            if all(base is bases[0] for base in bases) and type(bases[0]) is TensorDataset:
+                yield _fetch(bases[0], indices)
+            else:
+                yield default_collate([_fetch(base, own) for base, own in zip(bases, indices, strict=True)])
+
+    def state_dict(self) -> dict[str, Any]:
+        """The position, and what it refers to."""
+        return {"format_version": FORMAT_VERSION, "step": self.step, **self._identity}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on from a saved position."""
+        require_version(state["format_version"], FORMAT_VERSION, "This loader state")
+        for name, ours in self._identity.items():
+            if state[name] != ours:
+                raise InputError(f"The state has {name} {state[name]}, and this loader {ours}. Build it as it was.")
+        self.step = state["step"]
+
+    def _indices(self, node: int, steps: int) -> np.ndarray:
+        shard = self._shards[node][1]
+        start, count = self.step * self.batch_size, steps * self.batch_size
+        turns = range(start // len(shard), (start + count - 1) // len(shard) + 1)
+        stream = np.concatenate([np.random.default_rng([self._seed, node, turn]).permutation(shard) for turn in turns])
+        return stream[start % len(shard) :][:count].reshape(steps, self.batch_size)
+
+
+def _fetch(dataset: Any, indices: torch.Tensor) -> Any:
+    if type(dataset) is TensorDataset:
+        return [t.index_select(0, indices.view(-1).to(t.device)).unflatten(0, indices.shape) for t in dataset.tensors]
+    return default_collate([dataset[index] for index in indices.tolist()])

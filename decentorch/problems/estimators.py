@@ -1,0 +1,80 @@
+"""Gradient estimates of a linear model from a few samples a step. All settings of a run see the same draws."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from decentorch.errors import InputError, whole
+from decentorch.problems.base import Estimator
+
+if TYPE_CHECKING:
+    from decentorch.problems.linear import LinearModel
+
+
+class Sampled(Estimator):
+    """The gradient on ``batch`` of each node's samples: that many in a row, from a random place."""
+
+    def __init__(self, problem: "LinearModel", batch: int, seed: int) -> None:
+        if whole("batch", batch) > problem.sizes.min():
+            raise InputError(f"batch={batch} exceeds the {problem.sizes.min()} samples of a node. Give a smaller one.")
+        self.problem, self.epochs, self._per_call = problem, 0.0, batch / float(problem.sizes.mean())
+        self._rows = problem.design.dense.flatten(0, 1)
+        self._draws = self._draw(batch, np.random.default_rng(seed))
+        self._stands_for = self._rows.new_tensor(problem.sizes / batch).view(-1, 1, 1)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        _, rows, slopes = self._sample(x)
+        base, scale = self.problem.penalty(x)
+        return _combine(torch.mul(base, scale), slopes.mul_(self._stands_for), rows, self.problem.weight)
+
+    def _sample(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        slots, targets = next(self._draws)
+        self.epochs += self._per_call
+        rows = self._rows.index_select(0, slots).view(len(x), -1, x.shape[2])
+        scores = (x * rows).sum(2, keepdim=True) if rows.shape[1] == 1 else torch.bmm(x, rows.mT)
+        return slots, rows, self.problem.slope(scores, targets)
+
+    def _draw(self, batch: int, rng: np.random.Generator) -> Iterator[tuple[Tensor, Tensor]]:
+        (n, m, _), sizes = self.problem.design.shape, self.problem.sizes[:, None]
+        while True:
+            places = (rng.integers(sizes, size=(256, n, 1)) + np.arange(batch)) % sizes + m * np.arange(n)[:, None]
+            slots = torch.from_numpy(places).flatten(1).to(self._rows.device)
+            yield from zip(slots, self.problem.targets.view(-1)[slots].view(-1, n, 1, batch), strict=True)
+
+
+class SAGA(Sampled):
+    """A sampled gradient − its stored value + the mean of the node's table, which is filled at the start.
+
+    A sample's gradient is a multiple of its features, so the table holds one number a sample.
+    """
+
+    table: Tensor | None = None  # [nodes × rows, settings]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        problem = self.problem
+        if self.table is None:
+            slopes = problem.slope(problem.design.scores(x), problem.targets)
+            self.mean = problem.design.combine(slopes, problem.weight, x, 0.0)
+            self.table, self.epochs = slopes.mT.reshape(-1, x.shape[1]).clone(), self.epochs + 1
+        slots, rows, slopes = self._sample(x)
+        fresh = slopes.mT.flatten(0, 1)
+        change = (fresh - self.table.index_select(0, slots)).view(len(x), -1, x.shape[1]).mT
+        self.table.index_copy_(0, slots, fresh)
+        base, scale = problem.penalty(x)
+        estimate = _combine(self.mean.add(base, alpha=scale), change * self._stands_for, rows, problem.weight)
+        _combine(self.mean, change, rows, problem.weight)
+        return estimate
+
+    def keep(self, settings: Tensor) -> None:
+        if self.table is not None:
+            self.table, self.mean = self.table[:, settings], self.mean[:, settings]
+
+
+def _combine(total: Tensor, coefficients: Tensor, rows: Tensor, weight: float) -> Tensor:
+    """total += weight · coefficients @ rows. A single row needs no matrix product."""
+    if rows.shape[1] == 1:
+        return total.addcmul_(coefficients, rows, value=weight)
+    return total.baddbmm_(coefficients, rows, alpha=weight)
