@@ -81,7 +81,5 @@ def read_arrays(source: Source, label: str | int | None) -> tuple[np.ndarray, La
     features = matrix(source, features[:, None] if features.ndim == 1 else features)
     if targets.shape not in ((len(features),), (len(features), 1)):
         raise source.error(f"save one label for each row of features. The file holds {listing}.")
-    cells = [
-        y.decode(errors="backslashreplace") if isinstance(y, bytes) else y for y in targets.ravel().tolist()
-    ]
+    cells = [y.decode(errors="backslashreplace") if isinstance(y, bytes) else y for y in targets.ravel().tolist()]
     return features, Labels(source, [str(cell).strip() for cell in cells])

@@ -52,9 +52,7 @@ def _take_header(table: Table, header: bool | None) -> list[str] | None:
     above, first = table.above, table.split(table.lines[0])
     if above and len(above.cells) == table.width:
         if header is False:
-            raise table.source.error(
-                f"{above} is not data. Correct it, or leave out --no-header.", above.line
-            )
+            raise table.source.error(f"{above} is not data. Correct it, or leave out --no-header.", above.line)
         if header or table.is_header(above):
             return above.cells
         problem = "mixes words and numbers. Pass --header if it is a header or a title, or else correct it."

@@ -26,9 +26,7 @@ def label_column(source: Source, label: str | int | None, width: int, names: lis
     if not found:
         named = f" or a name: {', '.join(names[:30])}" if names else " (the columns have no names)"
         hint = " If the names look wrong, pass --encoding." if source.guessed else ""
-        raise source.error(
-            f"there is no column {label!r}. Give --label a number from 1 to {width}{named}.{hint}"
-        )
+        raise source.error(f"there is no column {label!r}. Give --label a number from 1 to {width}{named}.{hint}")
     return found.pop()
 
 
@@ -71,9 +69,7 @@ class Labels:
         if words and self.source.guessed:
             deciding = len(commonprefix([low, high])) + 1
             if not (low[:deciding] + high[:deciding]).isascii():
-                problem = (
-                    f"the order of {low!r} and {high!r} depends on the code page. Name it by --encoding."
-                )
+                problem = f"the order of {low!r} and {high!r} depends on the code page. Name it by --encoding."
                 raise self._error(0, problem)
         return np.array([1.0 if key == high else -1.0 for key in keys])
 

@@ -86,9 +86,7 @@ def _shape(table: Table) -> tuple[list[Node], list[Node], list[Row]] | None:
     else:
         return None
     senders, receivers = list(map(node, side)), list(map(node, top))
-    return (
-        (senders, receivers, rows) if set(senders) == set(receivers) and len(set(senders)) == size else None
-    )
+    return (senders, receivers, rows) if set(senders) == set(receivers) and len(set(senders)) == size else None
 
 
 def edge_list(table: Table, *, certain: bool) -> list[tuple[Node, Node]]:
@@ -113,9 +111,7 @@ def edge_list(table: Table, *, certain: bool) -> list[tuple[Node, Node]]:
     for row, edge in zip(rows, edges, strict=True):
         for end in edge:
             if isinstance(end, int) != numbered or isinstance(end, str) and (not end or is_number(end)):
-                raise error(
-                    f"{end!r} is no node. Use whole numbers for all nodes, or names for all.", row.line
-                )
+                raise error(f"{end!r} is no node. Use whole numbers for all nodes, or names for all.", row.line)
     others = {end for edge in edges[1:] for end in edge}
     if others and not certain:
         if table.width > 2 and others <= {0, 1} and edges not in ([(0, 1), (1, 0)], [(1, 0), (0, 1)]):

@@ -26,9 +26,7 @@ def read_libsvm(source: Source, lines: list[Line], decimal: str | None) -> tuple
 
     def is_title(line: Line) -> bool:
         words = line.text.split()
-        return (
-            words[0] not in classes and any(map(is_word, words)) and not re.search(r"\d:", "".join(words[:2]))
-        )
+        return words[0] not in classes and any(map(is_word, words)) and not re.search(r"\d:", "".join(words[:2]))
 
     lines = list(dropwhile(is_title, lines))
     source.require(sum(len(line.text) + 24 * line.text.count(":") for line in lines))
@@ -51,7 +49,5 @@ def read_libsvm(source: Source, lines: list[Line], decimal: str | None) -> tuple
         ) from None
     if len(bad := np.flatnonzero(~np.isfinite(features.data))):
         line = lines[np.searchsorted(features.indptr, bad[0], side="right") - 1]
-        raise source.error(
-            f"{features.data[bad[0]]} is not finite. Correct it, or remove the row.", line.number
-        )
+        raise source.error(f"{features.data[bad[0]]} is not finite. Correct it, or remove the row.", line.number)
     return features, labels

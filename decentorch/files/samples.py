@@ -56,8 +56,6 @@ def read_samples(
     else:
         features, labels = read_columns(Table(source, lines), label, decimal, header)
     if not features.shape[1]:
-        raise source.error(
-            "there are labels but no features. Separate columns by commas, semicolons or tabs."
-        )
+        raise source.error("there are labels but no features. Separate columns by commas, semicolons or tabs.")
     hint = " For two classes pass --loss logistic."
     return Samples(features, labels.signs() if classes else labels.numbers(hint))

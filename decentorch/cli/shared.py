@@ -1,0 +1,180 @@
+"""Turn the flags that both commands take into objects, and print what both print."""
+
+import math
+import shlex
+import sys
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+import torch
+from rich.console import Console
+
+from decentorch import files, graphs, links, memory
+from decentorch.algorithms import DGD, Algorithm
+from decentorch.algorithms.base import Ordered
+from decentorch.errors import InputError, lookup, whole
+from decentorch.network import Network
+from decentorch.studies import report
+from decentorch.studies.results import Run
+from decentorch.weights import balance
+
+
+def _grid(n: int) -> nx.Graph:
+    rows = max(each for each in range(1, math.isqrt(n) + 1) if n % each == 0)
+    return graphs.grid(rows, n // rows)
+
+
+def _nearest(n: int, k: Any, seed: int) -> nx.Graph:
+    usual = min(n - 1, max(3, min(n // 4 + 1, 8), math.ceil(1.4 * math.log(n))))
+    return graphs.nearest_neighbour(n, usual if k is None else k, seed=seed) if n > 1 else graphs.complete(1)
+
+
+_FIXED: dict[str, Callable[[int], Any]] = {
+    "ring": graphs.ring,
+    "directed-ring": lambda n: graphs.ring(n, directed=True),
+    "exponential": graphs.exponential,
+    "one-peer-exponential": graphs.one_peer_exponential,
+    "complete": graphs.complete,
+    "star": graphs.star,
+    "grid": _grid,
+}
+_RANDOM: dict[str, Callable[[int, Any, int], nx.Graph]] = {
+    "erdos-renyi": lambda n, p, seed: graphs.erdos_renyi(
+        n, min(1, 2 * math.log(n + 1) / n) if p is None else p, seed=seed
+    ),
+    "nearest-neighbour": _nearest,
+}
+_LINKS: dict[str, Callable[[Any], links.Link]] = {
+    "logbits": links.LogBits,
+    "topk": links.TopK,
+    "log": links.LogQuantizer,
+    "uniform": links.UniformQuantizer,
+    "clip": links.Clip,
+}
+
+
+def _split(flag: str, text: str) -> tuple[str, Any]:
+    """NAME or NAME:NUMBER."""
+    name, _, number = text.partition(":")
+    try:
+        value = None if not number else int(number) if number.isdigit() else float(number)
+    except ValueError:
+        raise InputError(f"{flag} {text}: {number!r} is not a number. Write it as NAME:NUMBER.") from None
+    return name.lower().replace("_", "-").replace("neighbor", "neighbour"), value
+
+
+def is_file(text: str) -> bool:
+    """Whether the user means a path, even one that does not exist."""
+    return Path(text).exists() or any(mark in text.partition(":")[0] for mark in "./\\")
+
+
+def graph_of(flags: Any, default: str, default_nodes: int) -> Any:
+    """The graph that --graph and --nodes ask for."""
+    text, known = flags.graph or default, _FIXED | _RANDOM
+    if text.partition(":")[0] not in known and is_file(text):
+        graph = files.read_graph(text, directed=flags.directed, encoding=flags.encoding, layout=flags.graph_layout)
+        if flags.nodes not in (None, len(graph)):
+            raise InputError(f"{text} has {len(graph)} nodes, but --nodes is {flags.nodes}. Leave --nodes out.")
+        return graph
+    name, value = _split("--graph", text)
+    lookup("graph", name, known)
+    n = whole("--nodes", default_nodes if flags.nodes is None else flags.nodes)
+    memory.require(
+        500 * n * (n if name == "complete" else math.log2(n + 1)), f"A {name} graph of {n:,} nodes", "Use fewer."
+    )
+    if name in _RANDOM:
+        return _RANDOM[name](n, value, flags.seed)
+    if value is not None:
+        raise InputError(f"--graph {text}: {name} takes no number. Give its size with --nodes.")
+    return _FIXED[name](n)
+
+
+def network_of(flags: Any, graph: Any) -> Network:
+    """The network that the flags ask for on this graph."""
+    link: links.LinkLike | None = None
+    if flags.link:
+        name, value = _split("--link", flags.link)
+        build = lookup("link", name, _LINKS)
+        if value is None:
+            raise InputError(f"--link {flags.link} lacks its number. Write it like logbits:4 or topk:0.1.")
+        link = links.Differences(build(value)) if flags.differences else build(value)
+    elif flags.differences:
+        raise InputError("--differences needs a link to send them over. Add one, such as --link logbits:4.")
+    return Network(graph, flags.weights, link=link, drop=flags.drop, seed=flags.seed)
+
+
+def network_for(method: Algorithm, flags: Any, graph: Any, network: Network) -> tuple[Network, str]:
+    """The network or, where the method does not fit it, the nearest one that it does, with a note that says so."""
+    lossy = bool(flags.away)
+    if not method.misfit(network, lossy=lossy) or not isinstance(graph, nx.Graph):
+        return network, ""
+    if method.needs.balanced and not (lossy or flags.drop):
+        balanced = Network.from_weights(balanced=balance(graph), link=network.link)
+        return balanced, f"{method.name} needs a balanced graph, so it runs on the same links with balanced weights."
+    if flags.graph is None and not method.misfit(both_ways := network_of(flags, graph.to_undirected()), lossy=lossy):
+        return both_ways, f"{method.name} runs on the default graph made undirected, since it needs symmetric weights."
+    return network, ""
+
+
+def absences_of(flags: Any) -> dict[int, set[int]]:
+    """For each step at which --away changes something, the nodes that are away from then on."""
+    spans = []
+    for text in flags.away or []:
+        node, _, steps = text.partition(":")
+        start, _, end = steps.partition("-")
+        if not (node.isdigit() and start.isdigit() and (not end or (end.isdigit() and int(end) > int(start)))):
+            raise InputError(
+                f"--away {text} is not a span of steps. Write NODE:FROM-TO, as in 3:100-400, or NODE:FROM."
+            )
+        spans.append((int(node), int(start), int(end or sys.maxsize)))
+    changes = sorted({step for _, *ends in spans for step in ends} - {sys.maxsize})
+    return {step: {node for node, start, end in spans if start <= step < end} for step in changes}
+
+
+def names_of(text: str) -> list[str]:
+    """The names in --algorithms."""
+    if not (names := text.replace(",", " ").split()):
+        raise InputError("--algorithms is empty. Name at least one, such as push_pull.")
+    return names
+
+
+def ordered(method: Algorithm, flags: Any) -> Algorithm:
+    """Apply --step-first to a method that has the choice."""
+    if flags.step_first and isinstance(method, DGD):
+        return DGD(**method.options(), step_first=True)
+    return replace(method, step_first=True) if flags.step_first and isinstance(method, Ordered) else method
+
+
+def device_of(flags: Any) -> torch.device:
+    """The device that --device names, once it has been seen to work."""
+    try:
+        return torch.zeros(1, device=flags.device).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise InputError(
+            f"--device {flags.device} cannot be used: {str(error).splitlines()[0]}. Leave it out."
+        ) from error
+
+
+def new_folder(command: str) -> Path:
+    """A folder under runs/ that does not exist yet."""
+    stem = f"{command}-{time.strftime('%Y%m%d-%H%M%S')}"
+    return next(path for i in range(1, 10**6) if not (path := Path("runs", stem + f"-{i}" * (i > 1))).exists())
+
+
+def show(runs: Sequence[Run], folder: Path) -> None:
+    """Print the table, the notes, and how to open TensorBoard."""
+    console, table = Console(markup=False, highlight=False), report.table(runs)
+    if not console.is_terminal or console.width < 100:  # rather a long line than a number cut short
+        console.width = console.measure(table, options=console.options.update_width(200)).maximum
+    console.print(table)
+    for run in runs:
+        if run.note:
+            print(run.note)
+    beside = Path(sys.executable).with_name("tensorboard")
+    program = beside.relative_to(Path.cwd()) if beside.is_relative_to(Path.cwd()) else beside
+    print(f"Results are in {folder}. To see the curves:")
+    print(f"  {shlex.quote(str(program)) if beside.exists() else 'tensorboard'} --logdir {shlex.quote(str(folder))}")

@@ -1,0 +1,147 @@
+"""``decentorch train``."""
+
+import json
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+import torch
+
+from decentorch import data
+from decentorch.algorithms import Algorithm, PushPull, as_algorithm
+from decentorch.algorithms.engine import check_absence, check_momentum
+from decentorch.algorithms.local import LocalStep
+from decentorch.algorithms.row_only import RowOnly
+from decentorch.cli import shared
+from decentorch.errors import InputError, lookup, positive, require_version, whole
+from decentorch.network import Network
+from decentorch.studies import classifiers
+from decentorch.studies.results import FORMAT_VERSION, require_unused, write_json
+from decentorch.studies.training import Job, Method, train
+from decentorch.transport import connect, local_nodes, processes
+
+_OPTIMIZERS = {"sgd": None, "adam": torch.optim.Adam, "adamw": torch.optim.AdamW}
+_FREE = {"resume", "out", "data_dir", "checkpoint_every", "timeout", "device"}  # may differ when resuming
+_SETTINGS = {  # the step size and momentum where the user gives none
+    "push_pull": (0.02, 0.9),
+    "dgd": (0.1, 0.0),
+    "arnh": (0.02, 0.2),
+    "hbnp_gt": (0.1, 0.3),
+}
+
+
+def run(flags: Any, given: set[str]) -> None:
+    """Settle the folder and the settings on rank 0, build the study, train, and print."""
+    device = shared.device_of(flags)
+    everyone = connect(1, processes(), device, positive("--timeout", flags.timeout))
+    try:
+        settled = _settle(flags, given) if everyone.rank == 0 else None
+    except InputError as error:
+        settled = error  # type: ignore[assignment]
+    if isinstance(outcome := everyone.broadcast(settled, 0), InputError):
+        raise outcome
+    folder, stored = outcome
+    vars(flags).update(stored or {})
+
+    graph = shared.graph_of(flags, "exponential", 16)
+    network, absences = shared.network_of(flags, graph), shared.absences_of(flags)
+    local_nodes(network.nodes)
+    methods = [_method(name, flags, graph, network) for name in dict.fromkeys(shared.names_of(flags.algorithms))]
+    if flags.momentum and not any(method.algorithm.has_momentum for method in methods):
+        check_momentum(methods[0].algorithm, flags.momentum, network.nodes)
+    model = lookup("model", flags.model, classifiers.MODELS)
+    cosine = lookup("schedule", flags.schedule, {"cosine": True, "constant": False})
+    seed, epochs = whole("--seed", flags.seed, 0), whole("--epochs", flags.epochs)
+    every = None if flags.checkpoint_every is None else whole("--checkpoint-every", flags.checkpoint_every)
+    real = lookup("data", flags.data, {"mnist": True, "synthetic": False})
+    training, test = classifiers.standard_mnist(flags.data_dir) if real else classifiers.synthetic_images(seed)
+    shards = data.partition(training, network.nodes, flags.partition, alpha=flags.alpha, seed=seed)
+    steps = epochs * len(data.Loader(shards, flags.batch_size))
+    for step, nodes in absences.items():
+        if step >= steps:
+            raise InputError(f"Nodes come or go at step {step}, but the run has {steps} steps. Give more epochs.")
+        for method in methods:
+            check_absence(method.algorithm, method.network, frozenset(nodes))
+
+    title = f"{flags.model} on {'MNIST' if real else 'synthetic images'}, {flags.partition}: {network}"
+    if everyone.rank == 0:
+        print(title, file=sys.stderr)
+        if stored is None:
+            write_json(folder / "settings.json", {"format_version": FORMAT_VERSION, "flags": _fixed(flags)})
+    job = Job(
+        *(model, training, test, shards, epochs, flags.batch_size, cosine, absences, every, seed),
+        *(device, flags.timeout, folder, everyone),
+    )
+    try:
+        runs = train(job, methods, _baseline(flags) if flags.centralized else None, title)
+    except KeyboardInterrupt:
+        print(f"Stopped. To go on: decentorch train --resume --out {folder}", file=sys.stderr)
+        raise
+    if everyone.rank == 0:
+        shared.show(runs, folder)
+        print(f"The mean model of each method is a plain state_dict in {folder / 'models'}.")
+
+
+def _fixed(flags: Any) -> dict[str, Any]:
+    """The flags that decide the result, as JSON would return them."""
+    return json.loads(json.dumps({name: value for name, value in vars(flags).items() if name not in _FREE}))
+
+
+def _settle(flags: Any, given: set[str]) -> tuple[Path, dict[str, Any] | None]:
+    """The folder and, if a run in it is to be resumed, that run's flags."""
+    resume = flags.resume or int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0)) > 0
+    if flags.out is None and processes() > 1:
+        raise InputError("Under torchrun a restarted job has to find its checkpoints. Name a folder with --out.")
+    if flags.out is None and resume:
+        if not (found := sorted(Path("runs").glob("train-*/settings.json"))):
+            raise InputError("There is no run under runs/ to resume. Name its folder with --out.")
+        flags.out = found[-1].parent
+    folder = Path(flags.out or shared.new_folder("train"))
+    if not (path := folder / "settings.json").exists():
+        require_unused(folder)
+        return folder, None
+    if not resume:
+        raise InputError(f"{folder} already holds a run. Add --resume to go on with it, or name another folder.")
+    try:
+        stored = json.loads(path.read_bytes())
+    except ValueError as error:
+        raise InputError(f"{path} is damaged ({error}). Restore it, or start anew in another folder.") from error
+    require_version(stored["format_version"], FORMAT_VERSION, str(path))
+    for name, value in _fixed(flags).items():
+        if name in given and stored["flags"].get(name, value) != value:
+            flag = f"--{name.replace('_', '-')}"
+            raise InputError(
+                f"The run in {folder} has {flag} {stored['flags'][name]}, and cannot go on with {value}. "
+                f"Leave {flag} out, or start anew in another folder."
+            )
+    return folder, stored["flags"]
+
+
+def _method(name: str, flags: Any, graph: Any, network: Network) -> Method:
+    algorithm, local = as_algorithm(name), lookup("optimizer", flags.optimizer, _OPTIMIZERS)
+    if algorithm.gradients == "saga":
+        raise InputError(f"{name} keeps a gradient for every sample, which suits linear models. Use s_addopt here.")
+    if local:
+        if not isinstance(algorithm, LocalStep):
+            raise InputError(f"{name} has no local optimizer to replace by {flags.optimizer}. Use push_pull or dgd.")
+        algorithm = type(algorithm)(optimizer=local)
+    algorithm = shared.ordered(algorithm, flags)
+    network, note = shared.network_for(algorithm, flags, graph, network)
+    algorithm.require(network)
+    return Method(name, algorithm, network, *_settings(algorithm, flags, network), note)
+
+
+def _baseline(flags: Any) -> Method:
+    algorithm, alone = PushPull(optimizer=_OPTIMIZERS[flags.optimizer]), Network(nx.empty_graph(1))
+    return Method("centralized", algorithm, alone, *_settings(algorithm, flags, alone))
+
+
+def _settings(algorithm: Algorithm, flags: Any, network: Network) -> tuple[float, float]:
+    lr, momentum = (2e-3, 0.0) if flags.optimizer != "sgd" else _SETTINGS.get(algorithm.name, (0.05, 0.5))
+    if isinstance(algorithm, RowOnly):
+        lr *= algorithm.lr_scale(network)
+    momentum = (momentum if flags.momentum is None else flags.momentum) if algorithm.has_momentum else 0.0
+    check_momentum(algorithm, momentum, network.nodes)
+    return lr if flags.lr is None else positive("--lr", flags.lr, or_zero=True), momentum

@@ -1,0 +1,1 @@
+"""Run methods, score them, and then draw from the saved rows."""

@@ -1,0 +1,58 @@
+"""Score iterates of shape ``[nodes, runs, size]``. Each metric gives one number for each run."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from decentorch.errors import InputError, lookup
+from decentorch.problems import Problem
+
+
+def residual(problem: Problem, x: Tensor) -> Tensor:
+    """The mean distance of the nodes from x*."""
+    assert problem.optimum is not None
+    return (x - problem.optimum).norm(dim=2).mean(0)
+
+
+def gap(problem: Problem, x: Tensor) -> Tensor:
+    """F at the nodes' mean, minus F*."""
+    assert problem.optimal_loss is not None
+    return (problem.loss(x.mean(0)) - problem.optimal_loss).abs()
+
+
+def consensus_error(problem: Problem, x: Tensor) -> Tensor:
+    """The mean distance of the nodes from their mean."""
+    return (x - x.mean(0)).norm(dim=2).mean(0)
+
+
+def stationarity(problem: Problem, x: Tensor) -> Tensor:
+    """‖∇F‖ at the nodes' mean, plus the consensus error. It needs no optimum."""
+    return problem.gradient(x.mean(0)).norm(dim=1) + consensus_error(problem, x)
+
+
+METRICS: dict[str, Callable[[Problem, Tensor], Tensor]] = {
+    metric.__name__: metric for metric in (residual, gap, stationarity)
+}
+BLOW_UP = 1e12  # a run whose error has grown by this factor is given up
+
+
+def choose(problem: Problem, metric: str | None) -> str:
+    """The metric that the tolerance applies to."""
+    if metric is None:
+        return "stationarity" if problem.optimum is None else "residual"
+    if lookup("metric", metric, METRICS) is not stationarity and problem.optimum is None:
+        raise InputError(f"The {metric} needs the optimum, which is not known. Give it, or use 'stationarity'.")
+    return metric
+
+
+def everything(problem: Problem, x: Tensor, metric: str) -> dict[str, Tensor]:
+    """Every metric that applies."""
+    mean = x.mean(0)
+    scores = {"loss": problem.loss(mean), "consensus_error": consensus_error(problem, x)}
+    if problem.optimal_loss is not None:
+        scores |= {"residual": residual(problem, x), "gap": (scores["loss"] - problem.optimal_loss).abs()}
+    if metric == "stationarity" or problem.optimum is None:
+        scores["stationarity"] = stationarity(problem, x)
+    if (accuracy := problem.accuracy(mean)) is not None:
+        scores["accuracy"] = accuracy
+    return scores
