@@ -21,6 +21,7 @@ from torch import Tensor, nn
 from decentorch import spectra
 from decentorch.errors import InputError
 from decentorch.links import Differences
+from decentorch.matrices import product
 from decentorch.network import Graphs, Network, as_network
 from decentorch.routing import Route
 from decentorch.topology import Kind, Topology
@@ -67,7 +68,7 @@ class Gossip(nn.Module):
     def start(self, values: Tensor) -> None:
         """Send now what the next call will mix, so that the transfer overlaps the work in between."""
         if self.mailbox and not self._started:
-            self._started.append(self._send(values))
+            self._started.append(self._send(values, early=True))
 
     def cancel(self) -> None:
         """Let a started transfer end, and discard it."""
@@ -76,36 +77,36 @@ class Gossip(nn.Module):
             self.mailbox.collect(self.wire.step)
 
     def forward(self, values: Tensor, out: Tensor | None = None) -> Tensor:
-        """Mix the rows of ``values``, into ``out`` if given: a contiguous tensor other than ``values``."""
+        """Mix the rows of ``values``, into ``out`` if given, which must not be ``values`` itself."""
         if not self.alone:
-            return self._exchange(values, out)
+            return self.exchange(values, out)
         if values.shape[:1] != (self.wire.network.nodes,) or not values.is_floating_point():
             raise InputError(
                 f"Cannot mix a {values.dtype} tensor of shape {tuple(values.shape)}. "
                 f"Give floating-point values with one row for each of the {self.wire.network.nodes} nodes."
             )
         rows = values.reshape(len(values), -1)
-        mixed = self._exchange(rows, None if out is None else out.view(rows.shape))
+        mixed = self.exchange(rows, None if out is None else out.view(rows.shape))
         self.wire.advance()
         return mixed.view(values.shape)
 
-    def _exchange(self, values: Tensor, out: Tensor | None) -> Tensor:
+    def exchange(self, values: Tensor, out: Tensor | None = None) -> Tensor:
+        """The exchange itself, without hooks or checks."""
         route, own = self._started.pop() if self._started else self._send(values)
         self.wire.bytes_sent += route.links * math.prod(own.shape[1:]) * own.itemsize
-        target = None if out is None else out.flatten(1)
         if self.link is None:
-            mixed = _product(route.own_weights, values.flatten(1), target)
+            out = product(route.own_weights, values, out)
         else:
-            mixed = _product(route.own_weights, self._received(own, route.own, values), target)
+            out = product(route.own_weights, self._received(own, route.own, values), out)
             if self.kind is not Kind.BALANCED:
-                mixed += values.flatten(1)
+                out += values
         if self.mailbox:
             heard = self.mailbox.collect(self.wire.step).to(values.device)
             if route.heard_weights is not None:
-                mixed.addmm_(route.heard_weights, self._received(heard, route.heard, values))
-        return mixed.view(values.shape) if out is None else out
+                out.flatten(1).addmm_(route.heard_weights, self._received(heard, route.heard, values).flatten(1))
+        return out
 
-    def _send(self, values: Tensor) -> tuple[Route, Tensor]:
+    def _send(self, values: Tensor, early: bool = False) -> tuple[Route, Tensor]:
         wire = self.wire
         route = self._routes.get(wire.topology)
         if route is None or route.own_weights.dtype != values.dtype or route.own_weights.device != values.device:
@@ -115,13 +116,13 @@ class Gossip(nn.Module):
                 values = values.index_select(0, route.sources)
             values = self.link.encode(values - self.copies.read(route.own, values) if self.copies else values)
         if self.mailbox:
-            self.mailbox.post(values, route, wire.step)
+            self.mailbox.post(values, route, wire.step, snapshot=early)
         return route, values
 
     def _received(self, messages: Tensor, keys: np.ndarray, like: Tensor) -> Tensor:
         if self.link is not None:
             messages = self.link.decode(messages, like.shape[-1], like.dtype)
-        return (self.copies.add(keys, messages) if self.copies else messages).flatten(1)
+        return self.copies.add(keys, messages) if self.copies else messages
 
     def _route(self, like: Tensor) -> Route:
         wire, laplacian = self.wire, self.kind is Kind.BALANCED
@@ -160,12 +161,6 @@ class Gossip(nn.Module):
         copies = dict(sorted({key: copy for state in states for key, copy in state.items()}.items()))
         if self.copies and copies:
             self.copies.keys, self.copies.values = np.array(list(copies)), torch.stack([*copies.values()]).to(like)
-
-
-def _product(matrix: Tensor, values: Tensor, out: Tensor | None) -> Tensor:
-    if out is None or matrix.layout is torch.strided:
-        return torch.mm(matrix, values, out=out)
-    return out.addmm_(matrix, values, beta=0)  # a sparse mm would first fill `out` with zeros
 
 
 class RowStochastic(Gossip):
@@ -216,14 +211,13 @@ class PushSum(nn.Module):
 
     def numerator(self, z: Tensor) -> Tensor:
         """z ↦ w·z, in place."""
-        if self.weights.device != z.device:
-            self.weights = self.weights.to(z.device)
-        self._mix_weights.start(self.weights)
+        if self.weights.ndim != z.ndim or self.weights.device != z.device:
+            self.weights = self.weights.to(z.device).view(-1, *[1] * (z.ndim - 1))
         return z.mul_(_by_node(self.weights, z))
 
     def ratio(self, x: Tensor) -> Tensor:
         """w⁺ = Bw, then x ↦ x/w⁺, in place."""
-        self.weights.copy_(self._mix_weights(self.weights))
+        self.weights = self._mix_weights.exchange(self.weights, torch.empty_like(self.weights))
         return x.div_(_by_node(self.weights, x))
 
     def node_states(self) -> list[Any]:
@@ -275,4 +269,5 @@ class PerronEstimate(nn.Module):
 
 
 def _by_node(values: Tensor, like: Tensor) -> Tensor:
-    return values.to(like.dtype).view(-1, *[1] * (like.ndim - 1))
+    values = values if values.ndim == like.ndim else values.view(-1, *[1] * (like.ndim - 1))
+    return values if values.dtype is like.dtype else values.to(like.dtype)

@@ -4,34 +4,13 @@ A message has the key ``sender·n + receiver`` if it is meant for one link, and 
 who hear that sender get the same one.
 """
 
-import warnings
-
 import numpy as np
 import torch
 from torch import Tensor
 
+from decentorch.matrices import matrix_for
 from decentorch.topology import Kind, Topology
 from decentorch.transport import Transport
-
-
-def csr(rows: np.ndarray, columns: np.ndarray, values: Tensor, shape: tuple[int, int]) -> Tensor:
-    """A sparse torch matrix from entries that are sorted by row."""
-    starts = np.searchsorted(rows, np.arange(shape[0] + 1))
-    indices = (torch.from_numpy(each.astype(np.int32)).to(values.device) for each in (starts, columns))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse")  # torch calls its CSR support a beta
-        return torch.sparse_csr_tensor(next(indices), next(indices), values, shape, check_invariants=False)
-
-
-def _matrix(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: tuple[int, int], like: Tensor) -> Tensor:
-    """Dense if it is well filled or the product is tiny, since a sparse product costs more to start."""
-    cells = shape[0] * shape[1]
-    if len(values) >= 0.4 * cells or cells * like[0].numel() < 40_000 or like.itemsize < 4:
-        dense = np.zeros(shape)
-        dense[rows, columns] = values
-        return torch.from_numpy(dense).to(like)
-    order = np.lexsort((columns, rows))
-    return csr(rows[order], columns[order], torch.from_numpy(values[order]).to(like), shape)
 
 
 class Route:
@@ -73,19 +52,18 @@ class Route:
         self.sources = torch.from_numpy(self.own // n - first).to(like.device) if per_link else None
 
         def gather(messages: np.ndarray, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Tensor:
-            return _matrix(rows - first, np.searchsorted(messages, columns), values, (held, len(messages)), like)
+            return matrix_for(rows - first, np.searchsorted(messages, columns), values, (held, len(messages)), like)
 
         inner, outer = ((receivers[mask], keys[mask], weights[mask]) for mask in (into & out, into & ~out))
         self.own_weights = gather(self.own, *map(np.append, inner, kept))
         self.heard_weights = gather(self.heard, *outer) if len(self.heard) else None
 
-        self.sends: dict[int, Tensor] = {}
+        self.sends: dict[int, list[int]] = {}
         self.receives: dict[int, slice] = {}
         if held < n:
             peers, leaving = np.searchsorted(transport.bounds, receivers[out & ~into], "right") - 1, keys[out & ~into]
             for peer in np.unique(peers).tolist():
-                wanted = np.searchsorted(self.own, np.unique(leaving[peers == peer]))
-                self.sends[peer] = torch.from_numpy(wanted).to(like.device)
+                self.sends[peer] = np.searchsorted(self.own, np.unique(leaving[peers == peer])).tolist()
             starts = np.searchsorted(self.heard // n, transport.bounds)
             for peer in np.flatnonzero(np.diff(starts)).tolist():
                 self.receives[peer] = slice(starts[peer], starts[peer + 1])

@@ -1,5 +1,6 @@
 """Where the nodes live: all in this process, or spread over the processes of ``torch.distributed``."""
 
+import atexit
 import os
 import time
 from collections.abc import Mapping
@@ -107,7 +108,7 @@ class Processes(Transport):
         """
         pending: Pending = []
         for peer in sorted({*outgoing, *incoming}):
-            both = [(dist.irecv, incoming), (dist.isend, outgoing)]
+            both = [(dist.isend, outgoing), (dist.irecv, incoming)]
             batch = [dist.P2POp(op, buffers[peer], peer, self.group) for op, buffers in both if peer in buffers]
             try:
                 pending += [(peer, work) for work in dist.batch_isend_irecv(batch)]
@@ -172,6 +173,13 @@ def join(device: torch.device) -> None:
     # torchrun's store outlives a restart, and with it the addresses of the dead workers.
     store = dist.PrefixStore(f"attempt{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
     dist.init_process_group(dist.get_default_backend_for_device(device), store=store, rank=rank, world_size=size)
+
+
+@atexit.register
+def _let_gloo_finish() -> None:
+    """A gloo thread that releases a tensor while Python shuts down aborts the process, so give it a moment."""
+    if dist.is_available() and dist.is_initialized():
+        time.sleep(0.2)
 
 
 def first_difference(ours: Any, theirs: Any) -> tuple[Any, Any]:

@@ -40,12 +40,16 @@ class Mailbox:
         self._buffers: dict[int | None, Tensor] = {}
         self._pending: Pending = []
 
-    def post(self, messages: Tensor, route: Route, step: int) -> None:
-        """Start sending a snapshot of the own messages, and receiving the others."""
-        outgoing = {peer: self._buffer(peer, len(rows), messages) for peer, rows in route.sends.items()}
-        for peer, packet in outgoing.items():
-            rows = route.sends[peer]
-            packet.copy_(messages if len(rows) == len(messages) else messages[rows])
+    def post(self, messages: Tensor, route: Route, step: int, *, snapshot: bool) -> None:
+        """Start sending the own messages and receiving the others. Without ``snapshot`` they must not change."""
+        outgoing, ready = {}, not snapshot and messages.is_contiguous() and messages.device == self.transport.device
+        for peer, rows in route.sends.items():
+            if ready and len(rows) == len(messages):
+                outgoing[peer] = messages
+            else:
+                outgoing[peer] = self._buffer(peer, len(rows), messages)
+                for place, row in enumerate(rows):
+                    outgoing[peer][place] = messages[row]
         self._heard = self._buffer(None, len(route.heard), messages)
         incoming = {peer: self._heard[stretch] for peer, stretch in route.receives.items()}
         self._pending = self.transport.post(outgoing, incoming, step)

@@ -53,6 +53,7 @@ class Step:
 
     def __init__(self, x: Tensor, wire: Wire, local: "TorchOptimizers | None") -> None:
         self._x, self.wire, self.local = x, wire, local
+        self._options: dict[int, tuple[Setting, Tensor]] = {}
 
     def set(self, lr: Setting, momentum: Setting) -> None:
         """Take the settings of all nodes, and keep what the local ones need."""
@@ -64,7 +65,11 @@ class Step:
 
     def tensor(self, setting: Setting) -> Tensor:
         """One of the method's own options, in the form that ``lr`` has."""
-        return self._here(self._everywhere(setting))
+        if id(setting) not in self._options:
+            if len(self._options) > 8:  # a rule that makes new values at every step is not to fill the memory
+                self._options.clear()
+            self._options[id(setting)] = setting, self._here(self._everywhere(setting))
+        return self._options[id(setting)][1]
 
     @cached_property
     def scratch(self) -> Tensor:
@@ -80,7 +85,10 @@ class Step:
 
     def _here(self, setting: Tensor) -> Tensor:
         nodes = self.wire.transport.nodes
-        return (setting[nodes.start : nodes.stop] if len(setting) > 1 else setting).to(self._x)
+        setting = (setting[nodes.start : nodes.stop] if len(setting) > 1 else setting).to(self._x)
+        if setting.shape[1:].numel() > 1:  # the tuner's: broadcasting along a short last dimension is slow
+            return setting.expand(-1, *self._x.shape[1:]).contiguous()
+        return setting
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

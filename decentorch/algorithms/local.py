@@ -126,9 +126,11 @@ class DGD(LocalStep):
         W, velocity = state
         if self.step_first:
             W(self.local(x, g, velocity, step, out=step.scratch), out=x)
-        else:
+        elif step.local:  # a torch optimizer may read x, as AdamW does
             pull = W(x, out=step.scratch).sub_(x)
             self.local(x, g, velocity, step, out=x).add_(pull)
+        else:
+            self.local(W(x, out=step.scratch), g, velocity, step, out=x)
 
     def send_early(self, x: Tensor, state: DGDState) -> None:
         if not self.step_first:

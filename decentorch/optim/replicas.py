@@ -4,18 +4,18 @@ import copy
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils._pytree import TreeSpec, tree_flatten, tree_map
 
 from decentorch.errors import InputError, whole
 from decentorch.optim.node import Node, slots
+from decentorch.optim.shortcuts import Shortcuts
 
-Call = Callable[..., Any]  # (run one node's model, that node's inputs…) -> that node's result
+Call = Callable[..., Any]  # (one node's model, that node's inputs…) -> that node's result
 
 
 class Replicas(nn.Module):
@@ -140,7 +140,7 @@ class Replicas(nn.Module):
 
     def _map(self, call: Call, *data: Any) -> Any:
         self.sync()
-        leaves = tree_leaves(data)
+        leaves, structure = tree_flatten(data)
         for leaf in leaves:
             if isinstance(leaf, Tensor | _PerNode) and leaf.shape[:1] != (self.n,):
                 raise InputError(
@@ -148,21 +148,21 @@ class Replicas(nn.Module):
                     f"Give each node its own batch, as [{self.n}, batch, …]."
                 )
         if self.batched is False or any(isinstance(leaf, _PerNode) for leaf in leaves):
-            return self._loop(call, data)
+            return self._loop(call, leaves, structure)
         if self.batched:
-            return self._batch(call, data)
+            return self._batch(call, leaves, structure)
         mode = (self.training, torch.is_grad_enabled())
         if not (self._can_batch.get(mode, True) and self._worth_batching()):
-            return self._loop(call, data)
+            return self._loop(call, leaves, structure)
 
         # The choice never depends on timing, and a failed attempt leaves no trace: runs stay reproducible.
         buffers, random_state = [(buffer, buffer.clone()) for buffer in self.buffers()], torch.get_rng_state()
         try:
             if mode in self._can_batch:
-                return self._batch(call, data)
+                return self._batch(call, leaves, structure)
             with warnings.catch_warnings():
                 warnings.filterwarnings("error", "There is a performance drop")  # vmap would loop, slowly
-                result = self._batch(call, data)
+                result = self._batch(call, leaves, structure)
         except Exception:  # a real mistake is raised again by the loop, in plainer words
             torch.set_rng_state(random_state)
             for buffer, before in buffers:
@@ -170,7 +170,7 @@ class Replicas(nn.Module):
         else:
             self._can_batch[mode] = True
             return result
-        result = self._loop(call, data)
+        result = self._loop(call, leaves, structure)
         self._can_batch[mode] = False
         return result
 
@@ -185,31 +185,49 @@ class Replicas(nn.Module):
             for m, shared in zip(own, modules, strict=True)
         )
 
-    def _batch(self, call: Call, data: Any) -> Any:
-        def one(tensors: dict[str, Tensor], data: Any) -> Any:
-            before = dict(tensors)
-            result = call(lambda *args, **kwargs: functional_call(self.module, tensors, args, kwargs), *data)
-            for name, tensor in tensors.items():
-                if tensor is not before[name]:  # a buffer that the model assigned instead of updating
-                    before[name].copy_(tensor.detach())
+    def _batch(self, call: Call, leaves: list[Any], structure: TreeSpec) -> Any:
+        places = [(table, key) for _, table, key in slots(self.module)]
+        stacks = [table[key] for table, key in places]
+
+        def one(*rows: Tensor) -> Any:
+            own = iter(rows[len(places) :])
+            data = structure.unflatten([next(own) if isinstance(leaf, Tensor) else leaf for leaf in leaves])
+            with _placed(places, rows[: len(places)]):
+                result = call(self.module, *data)
+                for (table, key), row in zip(places, rows, strict=False):
+                    if table[key] is not row:  # a buffer that the model assigned instead of updating
+                        row.copy_(table[key].detach())
             return result
 
-        tensors = dict(self.module.named_parameters()) | dict(self.module.named_buffers())
-        dims = tree_map(lambda leaf: 0 if isinstance(leaf, Tensor) else None, data)
-        with _WeightFirst():
-            return torch.vmap(one, (0, dims), randomness="different")(tensors, data)
+        with Shortcuts():
+            return torch.vmap(one, randomness="different")(*stacks, *(x for x in leaves if isinstance(x, Tensor)))
 
-    def _loop(self, call: Call, data: Any) -> Any:
-        rows = {name: parameter.unbind() for name, parameter in self.module.named_parameters()}
+    def _loop(self, call: Call, leaves: list[Any], structure: TreeSpec) -> Any:
+        rows = {id(parameter): parameter.unbind() for parameter in self.module.parameters()}
 
         def one(i: int) -> Any:
-            own = {name: values[i] for name, values in rows.items()}
-            inputs = tree_map(lambda leaf: leaf[i] if isinstance(leaf, Tensor | _PerNode) else leaf, data)
-            return call(lambda *args, **kwargs: functional_call(self[i], own, args, kwargs), *inputs)
+            data = structure.unflatten([leaf[i] if isinstance(leaf, Tensor | _PerNode) else leaf for leaf in leaves])
+            model, links = self[i], [x for x in self._nodes[i].links if isinstance(x.tensor, nn.Parameter)]
+            own = [rows[id(x.stacked_table[x.key])][i] for x in links]
+            with _placed([(x.table, x.key) for x in links], own):
+                return call(model, *data)
 
         results = [one(i) for i in range(self.n)]
         self.sync()
         return tree_map(lambda *each: None if each[0] is None else torch.stack(each), *results)
+
+
+@contextmanager
+def _placed(places: Sequence[tuple[dict[str, Any], str]], tensors: Sequence[Tensor]) -> Iterator[None]:
+    """Lend a module other tensors, as ``torch.func.functional_call`` does, without its search by name."""
+    before = [table[key] for table, key in places]
+    try:
+        for (table, key), tensor in zip(places, tensors, strict=True):
+            table[key] = tensor
+        yield
+    finally:
+        for (table, key), tensor in zip(places, before, strict=True):
+            table[key] = tensor
 
 
 class _PerNode:
@@ -220,17 +238,6 @@ class _PerNode:
 
     def __getitem__(self, node: int) -> Any:
         return self.entries[node]
-
-
-class _WeightFirst(TorchFunctionMode):
-    """Compute linear layers as (Wxᵀ)ᵀ. A batched xWᵀ would deliver W's gradient transposed, at a copy's cost."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is not nn.functional.linear or kwargs or args[1].ndim != 2:
-            return func(*args, **kwargs or {})
-        x, weight, bias = (*args, None)[:3]
-        out = (weight @ x.reshape(-1, x.shape[-1]).T).T.contiguous().view(*x.shape[:-1], len(weight))
-        return out if bias is None else out + bias.to(out.dtype)
 
 
 def _empty_stack(like: Tensor, n: int) -> Tensor:

@@ -19,6 +19,7 @@ class Problem(ABC):
     """
 
     start: Tensor
+    cost = math.inf  # about how many operations all gradients of one setting take
 
     @property
     def nodes(self) -> int:
@@ -85,7 +86,7 @@ class Estimator:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._gradients, self.epochs = problem.gradients, 0.0
+        self._gradients, self.cost, self.epochs = problem.gradients, problem.cost, 0.0
 
     def __call__(self, x: Tensor) -> Tensor:
         self.epochs += 1

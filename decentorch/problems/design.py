@@ -9,7 +9,7 @@ from scipy import sparse
 from torch import Tensor
 
 from decentorch import memory
-from decentorch.routing import csr
+from decentorch.matrices import csr
 
 
 class Design:
@@ -49,12 +49,16 @@ class Design:
 
     def scores(self, x: Tensor) -> Tensor:
         """Xᵢx for each node and setting: ``[nodes, settings, rows]``."""
-        return _apply(self._blocks, x) if self._sparse else torch.bmm(x, self._columns)
+        if self._sparse:
+            return _apply(self._blocks, x)
+        return torch.bmm(x, self._columns) if x.shape[1] == 1 else torch.bmm(self.dense, x.mT).mT
 
     def combine(self, coefficients: Tensor, weight: float, base: Tensor, scale: float) -> Tensor:
         """scale·base + weight·Xᵢᵀc for each node and setting."""
         if self._sparse:
             return torch.mul(base, scale).add_(_apply(self._transposed, coefficients), alpha=weight)
+        if base.shape[1] > 1:  # baddbmm would first copy the base
+            return torch.mul(base, scale).baddbmm_(coefficients, self.dense, alpha=weight)
         return torch.baddbmm(base, coefficients, self.dense, beta=scale, alpha=weight)
 
     def _tensor(self, matrix: sparse.coo_array) -> Tensor:

@@ -21,24 +21,31 @@ class Sampled(Estimator):
         if whole("batch", batch) > problem.sizes.min():
             raise InputError(f"batch={batch} exceeds the {problem.sizes.min()} samples of a node. Give a smaller one.")
         self.problem, self.epochs, self._per_call = problem, 0.0, batch / float(problem.sizes.mean())
-        self._rows = problem.design.dense.flatten(0, 1)
-        self._draws = self._draw(batch, np.random.default_rng(seed))
+        self._rows = problem.design.dense.flatten(0, 1)[:, None]
+        self._batch, self.cost = batch, batch * problem.start.numel()
+        self._draws = self._draw(np.random.default_rng(seed))
         self._stands_for = self._rows.new_tensor(problem.sizes / batch).view(-1, 1, 1)
 
     def __call__(self, x: Tensor) -> Tensor:
         _, rows, slopes = self._sample(x)
-        base, scale = self.problem.penalty(x)
-        return _combine(torch.mul(base, scale), slopes.mul_(self._stands_for), rows, self.problem.weight)
+        return self._add(torch.mul(*self.problem.penalty(x)), slopes.mul_(self._stands_for), rows)
 
     def _sample(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The drawn slots, their rows as ``[nodes, batch, size]``, and their slopes as ``[nodes, settings, batch]``."""
         slots, targets = next(self._draws)
         self.epochs += self._per_call
-        rows = self._rows.index_select(0, slots).view(len(x), -1, x.shape[2])
-        scores = (x * rows).sum(2, keepdim=True) if rows.shape[1] == 1 else torch.bmm(x, rows.mT)
-        return slots, rows, self.problem.slope(scores, targets)
+        rows = self._rows.index_select(0, slots)
+        rows = rows if self._batch == 1 else rows.view(len(x), self._batch, -1)
+        return slots, rows, self.problem.slope(torch.bmm(x, rows.mT), targets)
 
-    def _draw(self, batch: int, rng: np.random.Generator) -> Iterator[tuple[Tensor, Tensor]]:
-        (n, m, _), sizes = self.problem.design.shape, self.problem.sizes[:, None]
+    def _add(self, total: Tensor, coefficients: Tensor, rows: Tensor) -> Tensor:
+        """total += weight · coefficients @ rows. A single row needs no matrix product."""
+        if self._batch == 1:
+            return total.addcmul_(coefficients, rows, value=self.problem.weight)
+        return total.baddbmm_(coefficients, rows, alpha=self.problem.weight)
+
+    def _draw(self, rng: np.random.Generator) -> Iterator[tuple[Tensor, Tensor]]:
+        (n, m, _), sizes, batch = self.problem.design.shape, self.problem.sizes[:, None], self._batch
         while True:
             places = (rng.integers(sizes, size=(256, n, 1)) + np.arange(batch)) % sizes + m * np.arange(n)[:, None]
             slots = torch.from_numpy(places).flatten(1).to(self._rows.device)
@@ -51,21 +58,22 @@ class SAGA(Sampled):
     A sample's gradient is a multiple of its features, so the table holds one number a sample.
     """
 
-    table: Tensor | None = None  # [nodes × rows, settings]
+    table: Tensor | None = None  # [nodes × rows, settings, 1]
 
     def __call__(self, x: Tensor) -> Tensor:
         problem = self.problem
         if self.table is None:
             slopes = problem.slope(problem.design.scores(x), problem.targets)
             self.mean = problem.design.combine(slopes, problem.weight, x, 0.0)
-            self.table, self.epochs = slopes.mT.reshape(-1, x.shape[1]).clone(), self.epochs + 1
+            self.table, self.epochs = _by_slot(slopes).clone(), self.epochs + 1
         slots, rows, slopes = self._sample(x)
-        fresh = slopes.mT.flatten(0, 1)
-        change = (fresh - self.table.index_select(0, slots)).view(len(x), -1, x.shape[1]).mT
+        fresh = slopes if self._batch == 1 else _by_slot(slopes)
+        change = fresh - self.table.index_select(0, slots)
+        change = change if self._batch == 1 else change.view(len(x), self._batch, -1).mT
         self.table.index_copy_(0, slots, fresh)
         base, scale = problem.penalty(x)
-        estimate = _combine(self.mean.add(base, alpha=scale), change * self._stands_for, rows, problem.weight)
-        _combine(self.mean, change, rows, problem.weight)
+        estimate = self._add(self.mean.add(base, alpha=scale), change * self._stands_for, rows)
+        self._add(self.mean, change, rows)
         return estimate
 
     def keep(self, settings: Tensor) -> None:
@@ -73,8 +81,5 @@ class SAGA(Sampled):
             self.table, self.mean = self.table[:, settings], self.mean[:, settings]
 
 
-def _combine(total: Tensor, coefficients: Tensor, rows: Tensor, weight: float) -> Tensor:
-    """total += weight · coefficients @ rows. A single row needs no matrix product."""
-    if rows.shape[1] == 1:
-        return total.addcmul_(coefficients, rows, value=weight)
-    return total.baddbmm_(coefficients, rows, alpha=weight)
+def _by_slot(slopes: Tensor) -> Tensor:
+    return slopes.mT.reshape(-1, slopes.shape[1], 1)

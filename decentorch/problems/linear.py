@@ -70,8 +70,9 @@ class LinearModel(Problem):
         n, m, p = self.design.shape
         self.targets = torch.zeros(n, 1, m, dtype=torch.float64, device=self._device)
         self.targets.view(-1)[self.design.slots] = self._targets.to(self._device)
-        self.start = self.targets.new_zeros(n, p)
+        self.start, self.cost = self.targets.new_zeros(n, p), n * m * p
         self._uneven_l2 = self.start.new_tensor(self._l2) if np.ptp(self._l2) else None
+        self._even_l2 = float(self._l2[0])
 
     def _checked(self, features: Any, targets: Any) -> tuple[Any, np.ndarray]:
         """The rows and targets. A classifier's rows are multiplied by −y, so that a score is a negated margin."""
@@ -99,7 +100,7 @@ class LinearModel(Problem):
 
     def penalty(self, x: Tensor) -> tuple[Tensor, float]:
         """The gradient of the L2 term, as a tensor and a factor."""
-        return (x, float(self._l2[0])) if self._uneven_l2 is None else (x * self._uneven_l2, 1.0)
+        return (x, self._even_l2) if self._uneven_l2 is None else (x * self._uneven_l2, 1.0)
 
     def gradients(self, x: Tensor) -> Tensor:
         return self.design.combine(self.slope(self.design.scores(x), self.targets), self.weight, *self.penalty(x))

@@ -16,7 +16,7 @@ class Scalar(Problem):
         start, *terms = rng.uniform(-5, 5, (3, whole("nodes", nodes), 1, 1))
         centred = [term - term.mean() for term in terms]
         self.a, self.b = (torch.tensor(term * 5 / max(5, abs(term).max())) for term in centred)
-        self.start = torch.tensor(start[:, 0])
+        self.start, self.cost = torch.tensor(start[:, 0]), nodes
 
     @property
     def optimum(self) -> Tensor:

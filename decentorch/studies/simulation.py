@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import networkx as nx
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
@@ -108,12 +109,20 @@ class Simulation:
     def step(self, count: int = 1) -> Self:
         """Take ``count`` steps."""
         engine, wire, x, scheduled = self._engine, self._wire, self.iterates, callable(self._momentum)
-        with torch.inference_mode():
-            for _ in range(count):
-                if scheduled:
-                    self._configure()
-                engine.step(self._pooled.gradient(x[0])[None] if self._central else self._estimator(x))
-                wire.advance()
+        threads = torch.get_num_threads()
+        small = x.numel() < 60_000 and self._estimator.cost * x.shape[1] < 500_000
+        try:
+            if small:  # handing such small work to other cores takes longer than doing it
+                torch.set_num_threads(1)
+            with torch.inference_mode(), np.errstate(all="ignore"):  # a run may diverge
+                for _ in range(count):
+                    if scheduled:
+                        self._configure()
+                    engine.step(self._pooled.gradient(x[0])[None] if self._central else self._estimator(x))
+                    wire.advance()
+        finally:
+            if small:
+                torch.set_num_threads(threads)
         return self
 
     def set_absent(self, nodes: Collection[int]) -> None:

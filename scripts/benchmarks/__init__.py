@@ -1,0 +1,1 @@
+"""Benchmarks of decentorch and its peers on the same work."""

@@ -1,0 +1,31 @@
+"""Run the named benchmarks, or all of them, and print a line for each result."""
+
+import os
+import platform
+import sys
+
+import torch
+
+from benchmarks import convex, deep, processes, scaling
+from decentorch.errors import InputError, lookup
+
+PARTS = {
+    "small": convex.small,
+    "mnist": convex.mnist,
+    "logging": convex.logging,
+    "replicas": deep.replicas,
+    "memory": deep.memory,
+    "scaling": scaling.scaling,
+    "processes": processes.processes,
+}
+
+try:
+    chosen = [lookup("benchmark", name, PARTS) for name in sys.argv[1:] or PARTS]
+except InputError as error:
+    sys.exit(f"Error: {error}")
+print(f"{platform.machine()}, {os.cpu_count()} cores, {torch.get_num_threads()} threads, torch {torch.__version__}")
+for part in chosen:
+    try:
+        part()
+    except InputError as error:
+        print(f"{part.__name__}: skipped. {error}")
