@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from decentorch.optim.replicas import Replicas
     from decentorch.studies.comparison import Entry, compare
     from decentorch.studies.logger import Logger
+    from decentorch.studies.plots import draw_runs
     from decentorch.studies.results import Run, load_results
     from decentorch.studies.simulation import Simulation
     from decentorch.studies.tuning import tune
@@ -27,6 +28,7 @@ __all__ = [
     "checkpoint",
     "compare",
     "data",
+    "draw_runs",
     "errors",
     "files",
     "gossip",
@@ -49,6 +51,7 @@ _HOMES = {
     "Run": "studies.results",
     "Simulation": "studies.simulation",
     "compare": "studies.comparison",
+    "draw_runs": "studies.plots",
     "load_results": "studies.results",
     "local_nodes": "transport",
     "tune": "studies.tuning",

@@ -5,6 +5,7 @@ so machines need not share a file system.
 """
 
 import contextlib
+import io
 import os
 import warnings
 from pathlib import Path
@@ -39,7 +40,9 @@ def save(
     """
     whole("keep", keep)
     folder, step, transport = Path(folder), optimizer.steps, optimizer._wire.transport
-    complete = _complete(folder, optimizer)
+    _require_plain(extra)
+    if not (complete := _complete(folder, optimizer)):
+        _require_no_strangers(folder, optimizer)
     if complete and complete[0] > step:
         raise InputError(
             f"{folder} holds a checkpoint of step {complete[0]}, and this run is at step {step}. "
@@ -55,10 +58,6 @@ def save(
         own = state | {"state": {f"node{node}": state["state"][f"node{node}"]}}
         with replacing(_path(folder, step, node)) as file:
             torch.save(shared | {"model": model.state_dict(), "optimizer": own}, file)
-    if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(_path(folder, step, nodes.start)):
-        raise InputError(
-            f"The checkpoint holds {unsafe[0]}, which will not load. Put only tensors and plain values in extra."
-        )
     transport.gather(None)
     _remove(folder, optimizer, [each for each in complete if each != step][keep - 1 :])
 
@@ -103,9 +102,16 @@ def load(folder: str | os.PathLike[str], optimizer: DecentralizedOptimizer) -> d
     return None
 
 
+def _require_plain(extra: Any) -> None:
+    torch.save(extra, file := io.BytesIO())
+    file.seek(0)
+    if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(file):
+        raise InputError(f"extra holds {min(unsafe)}, which would not load. Give only tensors and plain values.")
+
+
 def _require_no_strangers(folder: Path, optimizer: DecentralizedOptimizer) -> None:
     """An incomplete step is normal after a kill. One from a smaller network is a mistake, and not a fresh start."""
-    for path in sorted(folder.glob("step-*/node-*.pt"))[:1]:
+    for path in sorted(folder.glob(f"step-*/{_path(folder, 0, optimizer.nodes.start).name}"))[:1]:
         state = torch.load(path, "cpu", weights_only=True)["optimizer"]
         saved.check(optimizer, state | {"state": {f"node{node}": {} for node in optimizer.nodes}})
 

@@ -20,7 +20,7 @@ from torch import Tensor, nn
 
 from decentorch import spectra
 from decentorch.errors import InputError
-from decentorch.links import Differences
+from decentorch.links import Differences, Link, reinterpret
 from decentorch.matrices import product
 from decentorch.network import Graphs, Network, as_network
 from decentorch.routing import Route
@@ -50,6 +50,8 @@ class Gossip(nn.Module):
         self.link = link.link if isinstance(link, Differences) else link
         self.gain = link.gain if isinstance(link, Differences) else 1.0
         self.copies = Copies() if isinstance(link, Differences) else None
+        self.per_link = bool(self.copies) and self.wire.network.changing  # else all listeners share one copy
+        self.unit: Tensor | None = None  # if set, each node codes its values in this unit, and sends it along
         self.mailbox = Mailbox(self.wire.transport) if isinstance(self.wire.transport, Processes) else None
         self._routes: WeakKeyDictionary[Topology, Route] = WeakKeyDictionary()
         self._started: list[tuple[Route, Tensor]] = []
@@ -111,30 +113,40 @@ class Gossip(nn.Module):
         route = self._routes.get(wire.topology)
         if route is None or route.own_weights.dtype != values.dtype or route.own_weights.device != values.device:
             route = self._routes[wire.topology] = self._route(values)
-        if self.link is not None:
-            if route.sources is not None:
-                values = values.index_select(0, route.sources)
-            values = self.link.encode(values - self.copies.read(route.own, values) if self.copies else values)
+        messages = values if self.link is None else self._encoded(self.link, values, route)
         if self.mailbox:
-            self.mailbox.post(values, route, wire.step, snapshot=early)
-        return route, values
+            self.mailbox.post(messages, route, wire.step, snapshot=early)
+        return route, messages
+
+    def _encoded(self, link: Link, values: Tensor, route: Route) -> Tensor:
+        values = values if self.unit is None else values / self.unit
+        values = values if route.sources is None else values.index_select(0, route.sources)
+        packed = link.encode(values - self.copies.read(route.own, values) if self.copies else values)
+        if self.unit is None:
+            return packed
+        units = self.unit[route.sources].expand(*values.shape[:-1], 1)
+        return torch.cat([packed, reinterpret(units, packed.dtype)], -1)
 
     def _received(self, messages: Tensor, keys: np.ndarray, like: Tensor) -> Tensor:
-        if self.link is not None:
-            messages = self.link.decode(messages, like.shape[-1], like.dtype)
-        return self.copies.add(keys, messages) if self.copies else messages
+        if self.link is None:
+            return messages
+        end = messages.shape[-1] - (self.unit is not None) * like.itemsize // messages.itemsize
+        values = self.link.decode(messages[..., :end], like.shape[-1], like.dtype)
+        values = self.copies.add(keys, values) if self.copies else values
+        return values if self.unit is None else values * reinterpret(messages[..., end:], like.dtype)
 
     def _route(self, like: Tensor) -> Route:
         wire, laplacian = self.wire, self.kind is Kind.BALANCED
         self._require(wire.planned)
+        gain = self.gain or (self.link.gain(like.shape[-1]) if self.link else 1.0)
         return Route(
             wire.topology,
             self.kind,
             wire.transport,
             like,
-            per_link=bool(self.copies) and wire.network.changing,  # else all listeners share one copy
+            per_link=self.per_link,
             diagonal=0.0 if laplacian or self.link is not None else 1.0,
-            scale=-self.gain if laplacian else self.gain,
+            scale=-gain if laplacian else gain,
         )
 
     def _require(self, planned: Topology | None = None) -> None:
@@ -148,8 +160,7 @@ class Gossip(nn.Module):
         if self.copies:
             for key, copy in zip(self.copies.keys.tolist(), self.copies.values, strict=True):
                 sender, receiver = divmod(key, n)
-                shared = not self.wire.network.changing
-                listeners = planned.receivers[planned.senders == sender].tolist() if shared else [receiver]
+                listeners = [receiver] if self.per_link else planned.receivers[planned.senders == sender].tolist()
                 copy = copy.clone()
                 for node in (sender, *listeners):
                     if node in nodes:
@@ -213,7 +224,10 @@ class PushSum(nn.Module):
         """z ↦ w·z, in place."""
         if self.weights.ndim != z.ndim or self.weights.device != z.device:
             self.weights = self.weights.to(z.device).view(-1, *[1] * (z.ndim - 1))
-        return z.mul_(_by_node(self.weights, z))
+        weights = _by_node(self.weights, z)
+        if self.mix.per_link:  # w·z never settles on a changing graph, so the copies have to follow z
+            self.mix.unit = weights
+        return z.mul_(weights)
 
     def ratio(self, x: Tensor) -> Tensor:
         """w⁺ = Bw, then x ↦ x/w⁺, in place."""

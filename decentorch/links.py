@@ -29,6 +29,10 @@ class Link:
         """What the receiver makes of it: ``size`` values of type ``dtype`` for each message."""
         return packed
 
+    def gain(self, size: int) -> float:
+        """How hard nodes can pull on copies that this link keeps up to date, from 0 to 1. See ``Differences``."""
+        return 1.0
+
     def __call__(self, values: Tensor) -> Tensor:
         """The map q: the values as they arrive."""
         return self.decode(self.encode(values), values.shape[-1], values.dtype)
@@ -106,7 +110,7 @@ class LogBits(Link):
         codes = exponents.add_(top - 127).clamp_(1, top).to(torch.uint8).mul_(above_zero)
         codes.add_(blocks.signbit(), alpha=top + 1)
         packed = _pack(codes.flatten(-2)[..., :size], self.bits)
-        return torch.cat([_as(scales.squeeze(-1), torch.uint8), packed], -1)
+        return torch.cat([reinterpret(scales.squeeze(-1), torch.uint8), packed], -1)
 
     def decode(self, packed: Tensor, size: int, dtype: torch.dtype) -> Tensor:
         top, head = 2 ** (self.bits - 1) - 1, math.ceil(size / self.block) * dtype.itemsize
@@ -115,7 +119,7 @@ class LogBits(Link):
         exponents = (levels + (127 - top)).mul_(levels.clamp_(max=1))
         floats = exponents.int().add_((codes >> (self.bits - 1)).int(), alpha=256).bitwise_left_shift_(23)
         blocks = _in_groups(floats.view(torch.float32).to(dtype), self.block)
-        return blocks.mul_(_as(packed[..., :head], dtype).unsqueeze(-1)).flatten(-2)[..., :size]
+        return blocks.mul_(reinterpret(packed[..., :head], dtype).unsqueeze(-1)).flatten(-2)[..., :size]
 
 
 @dataclass(frozen=True)
@@ -131,13 +135,18 @@ class TopK(Link):
     def _count(self, size: int) -> int:
         return math.ceil(self.k * size) if self.k < 1 else min(int(self.k), size)
 
+    def gain(self, size: int) -> float:
+        return self._count(size) / size
+
     def encode(self, values: Tensor) -> Tensor:
         indices = values.abs().topk(self._count(values.shape[-1]), sorted=False).indices
-        return torch.cat([_as(values.gather(-1, indices), torch.uint8), _as(indices.int(), torch.uint8)], -1)
+        return torch.cat(
+            [reinterpret(values.gather(-1, indices), torch.uint8), reinterpret(indices.int(), torch.uint8)], -1
+        )
 
     def decode(self, packed: Tensor, size: int, dtype: torch.dtype) -> Tensor:
         head = self._count(size) * dtype.itemsize
-        values, indices = _as(packed[..., :head], dtype), _as(packed[..., head:], torch.int32)
+        values, indices = reinterpret(packed[..., :head], dtype), reinterpret(packed[..., head:], torch.int32)
         return values.new_zeros(*values.shape[:-1], size).scatter_(-1, indices.long(), values)
 
 
@@ -146,20 +155,24 @@ class Differences:
     """Make a lossy link exact: both ends keep a copy v̂, and the link carries q(v − v̂).
 
     Both add what arrives to v̂, and mixing is ``v + gain·(M − I) v̂``. Messages shrink as a run converges,
-    and so does their error. A link that loses most of a message, such as ``TopK``, needs a gain below 1.
+    and so does their error. Copies that lag far behind need a gain below 1, or the run diverges. Unset, the
+    gain is the link's own: 1, or for ``TopK`` the share of the values that it sends.
     """
 
     link: Link
-    gain: float
+    gain: float | None
 
-    def __init__(self, link: Callable[[Tensor], Tensor], gain: float = 1.0) -> None:
+    def __init__(self, link: Callable[[Tensor], Tensor], gain: float | None = None) -> None:
         inner = as_link(link)
         if not isinstance(inner, Link):
             raise InputError(f"Differences({link!r}) has nothing to code with. Give a link such as LogBits(4).")
-        if positive("gain", gain) > 1:
+        if gain is not None and positive("gain", gain) > 1:
             raise InputError(f"gain={gain!r} would overshoot. Give a number above 0 and at most 1.")
         object.__setattr__(self, "link", inner)
-        object.__setattr__(self, "gain", float(gain))
+        object.__setattr__(self, "gain", gain)
+
+    def __repr__(self) -> str:
+        return f"Differences({self.link}{f', gain={self.gain}' if self.gain else ''})"
 
 
 LinkLike: TypeAlias = Link | Differences | Callable[[Tensor], Tensor]
@@ -203,7 +216,7 @@ def as_link(link: LinkLike | None) -> Link | Differences | None:
     return _Function(link)
 
 
-def _as(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+def reinterpret(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     """The same bytes, read as another type."""
     width = tensor.shape[-1] * tensor.itemsize // dtype.itemsize
     return tensor.clone(memory_format=torch.contiguous_format).view(-1).view(dtype).view(*tensor.shape[:-1], width)

@@ -18,7 +18,9 @@ def csr(rows: np.ndarray, columns: np.ndarray, values: Tensor, shape: tuple[int,
         return torch.sparse_csr_tensor(next(indices), next(indices), values, shape, check_invariants=False)
 
 
-def matrix_for(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: tuple[int, int], like: Tensor) -> Tensor:
+def matrix_for(
+    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: tuple[int, int], like: Tensor
+) -> Tensor:
     """A matrix to multiply rows such as ``like``'s by: dense if it is well filled or small, and otherwise sparse."""
     cells = shape[0] * shape[1]
     small = cells <= 1024 and cells * like[0].numel() < _SMALL

@@ -20,7 +20,7 @@ class Kind(enum.Enum):
     ROW = "row-stochastic"
     COLUMN = "column-stochastic"
     DOUBLY = "doubly stochastic"
-    BALANCED = "weight-balanced"
+    BALANCED = "balanced"
 
 
 @dataclass(frozen=True, eq=False)

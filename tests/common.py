@@ -1,5 +1,10 @@
 """A small least-squares problem with a known optimum, and the networks that tests share."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import networkx as nx
 import numpy as np
 import torch
@@ -87,3 +92,16 @@ def weights(models):
 
 def residual(x, optimum):
     return np.linalg.norm(x - optimum, axis=1).mean()
+
+
+ROOT = Path(__file__).parents[1]
+TORCHRUN = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--monitor-interval=0.1"]
+
+
+def python(*arguments, cwd=ROOT, **variables):
+    """Run this interpreter to a good end, and return what it printed."""
+    environment = os.environ | {"PYTHONPATH": str(ROOT)} | {name: str(value) for name, value in variables.items()}
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=240)
+    assert done.returncode == 0, done.stderr
+    return done.stdout

@@ -130,7 +130,20 @@ def push_pull(x, g, alpha, beta, A, B, nesterov=False, **_):
 
 
 RECURRENCES = {
-    "ab": ab, "abm": ab, "abn": abn, "frost": frozen, "frozen": frozen, "arnh": arnh, "hbnp_gt": hbnp_gt,
-    "gp": gp, "sgp": gp, "addopt": addopt, "s_addopt": addopt, "addopt_nesterov": addopt,
-    "dgd": dgd, "extra": extra, "nids": nids, "push_pull": push_pull,
+    "ab": ab,
+    "abm": ab,
+    "abn": abn,
+    "frost": frozen,
+    "frozen": frozen,
+    "arnh": arnh,
+    "hbnp_gt": hbnp_gt,
+    "gp": gp,
+    "sgp": gp,
+    "addopt": addopt,
+    "s_addopt": addopt,
+    "addopt_nesterov": addopt,
+    "dgd": dgd,
+    "extra": extra,
+    "nids": nids,
+    "push_pull": push_pull,
 }

@@ -89,7 +89,7 @@ class Engine:
             nodes, n = self.wire.transport.nodes, self.wire.network.nodes
             lrs, momenta = (np.broadcast_to(np.ravel(each), n)[nodes].tolist() for each in (lr, momentum))
             assert isinstance(self.algorithm, LocalStep)
-            self.context.local.configure(group or self.algorithm.defaults | {"weight_decay": 0.0}, lrs, momenta)
+            self.context.local.configure(group or self.algorithm.defaults, lrs, momenta)
 
     def send_early(self) -> None:
         """Start the transfers that do not wait for the gradient."""

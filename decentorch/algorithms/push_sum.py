@@ -62,6 +62,7 @@ class ADDOPTNesterov(ADDOPT):
     """ADDOPT with y⁺ = Bx − αs;  x⁺ = y⁺ + β(y⁺ − y): the column-only variant that the ABN paper sketches."""
 
     name = "addopt_nesterov"
+    needs = Needs(column=True, fixed="it extrapolates x = w·z, which settles only if w does")
     has_momentum = True
 
     def hazards(self, network: Network, momentum: float) -> Iterator[str]:

@@ -31,19 +31,16 @@ def defaults_of(optimizer: Any, options: Mapping[str, Any]) -> dict[str, Any]:
             f"{optimizer.__name__} cannot be a local optimizer with the options {dict(options)} ({error}). "
             "A node hands it one dense gradient a step and no closure: use SGD, AdamW or the like."
         ) from error
-    return trial.defaults | dict(options) | {name: options.get(name, 0.0) for name in _ours(trial.defaults)}
-
-
-def _ours(defaults: Mapping[str, Any]) -> set[str]:
-    """The settings whose default is DecentralizedOptimizer's zero, whatever the optimizer's own."""
-    return {"momentum", "weight_decay"} & defaults.keys()
+    # Two of the trial's values are not the user's: SGD's placeholder, and a decay such as AdamW's default.
+    ours = {"weight_decay": 0.0} | ({"momentum": 0.0} if optimizer is optim.SGD else {})
+    return trial.defaults | ours | dict(options)
 
 
 def _build(optimizer: Any, options: Mapping[str, Any], parameters: Sequence[Tensor]) -> optim.Optimizer:
-    placeholder = {"momentum": 0.5} if options.get("nesterov") else {}  # SGD insists; each step sets the real one
-    accepted = inspect.signature(optimizer).parameters
-    placeholder = {name: value for name, value in (placeholder | {"lr": 1e-3}).items() if name in accepted}
-    return optimizer(parameters, **placeholder | dict(options))
+    placeholders = {"lr": 1e-3}  # each step sets the real values
+    if optimizer is optim.SGD and options.get("nesterov"):
+        placeholders["momentum"] = 0.5
+    return optimizer(parameters, **placeholders | dict(options))
 
 
 def decays_by_itself(optimizer: Any, group: Mapping[str, Any]) -> bool:
@@ -93,10 +90,9 @@ class TorchOptimizers:
         for optimizer, views, state in zip(self.optimizers, self.parameters, states, strict=True):
             optimizer.load_state_dict(optimizer.state_dict() | {"state": copy.deepcopy(state)})
             for index, saved in state.items():  # torch casts scalars too, which would change their rounding
-                scalars = {k: v for k, v in saved.items() if torch.is_tensor(v) and v.shape != views[index].shape}
-                for name, value in scalars.items():
-                    if not value.ndim:
-                        loaded = optimizer.state[views[index]]
+                loaded = optimizer.state[views[index]]
+                for name, value in saved.items():
+                    if torch.is_tensor(value) and not value.ndim and views[index].ndim:
                         loaded[name] = value.to(loaded[name].device, copy=True)
 
     def _views(self, row: Tensor) -> list[Tensor]:

@@ -24,12 +24,18 @@ from decentorch.transport import connect, local_nodes, processes
 
 _OPTIMIZERS = {"sgd": None, "adam": torch.optim.Adam, "adamw": torch.optim.AdamW}
 _FREE = {"resume", "out", "data_dir", "checkpoint_every", "timeout", "device"}  # may differ when resuming
-_SETTINGS = {  # the step size and momentum where the user gives none
-    "push_pull": (0.02, 0.9),
-    "dgd": (0.1, 0.0),
-    "arnh": (0.02, 0.2),
-    "hbnp_gt": (0.1, 0.3),
+_SETTINGS = {  # the step size and momentum where the user gives none: mixing first, and stepping first
+    "push_pull": ((0.1, 0.9), (0.1, 0.9)),
+    "dgd": ((0.1, 0.0), (0.2, 0.0)),
+    "gp": ((0.1, 0.0), (0.2, 0.0)),
+    "sgp": ((0.1, 0.0), (0.2, 0.0)),
+    "extra": ((0.1, 0.0), (0.1, 0.0)),
+    "nids": ((0.2, 0.0), (0.2, 0.0)),
+    "abm": ((0.02, 0.4), (0.1, 0.4)),
+    "arnh": ((0.02, 0.2), (0.1, 0.2)),
+    "hbnp_gt": ((0.05, 0.3), (0.2, 0.3)),
 }
+_OTHERS = ((0.02, 0.5), (0.1, 0.7))
 
 
 def run(flags: Any, given: set[str]) -> None:
@@ -139,9 +145,9 @@ def _baseline(flags: Any) -> Method:
 
 
 def _settings(algorithm: Algorithm, flags: Any, network: Network) -> tuple[float, float]:
-    lr, momentum = (2e-3, 0.0) if flags.optimizer != "sgd" else _SETTINGS.get(algorithm.name, (0.05, 0.5))
+    lr, momentum = _SETTINGS.get(algorithm.name, _OTHERS)[flags.step_first] if flags.optimizer == "sgd" else (3e-3, 0.0)
     if isinstance(algorithm, RowOnly):
-        lr *= algorithm.lr_scale(network)
+        lr *= float(network.perron().min())  # they divide gradients by the Perron vector
     momentum = (momentum if flags.momentum is None else flags.momentum) if algorithm.has_momentum else 0.0
     check_momentum(algorithm, momentum, network.nodes)
     return lr if flags.lr is None else positive("--lr", flags.lr, or_zero=True), momentum

@@ -16,10 +16,10 @@ def defaults(algorithm: Algorithm, nodes: int, lr: Any, momentum: Any, weight_de
     local = algorithm.defaults if isinstance(algorithm, LocalStep) else {}
     given = {"momentum": momentum, "weight_decay": weight_decay}
     for name, value in given.items():
-        if local.get(name):
-            if np.any(value != local[name]) and (callable(value) or np.any(value)):
-                raise InputError(f"{name} is {local[name]} in {algorithm} and {value} in the optimizer. Give it once.")
-            given[name] = local[name]
+        if not (callable(value) or np.any(numbers(name, value))):
+            given[name] = local.get(name, value)
+        elif isinstance(algorithm, LocalStep) and name in algorithm.local_options:
+            raise InputError(f"{name} is set both in {algorithm} and on the optimizer. Give it once.")
     return local | checked({"lr": lr, **given}, algorithm, nodes)
 
 

@@ -66,7 +66,10 @@ class NumPyPushSAGA:
 def decent_bench(problem: Any, graph: nx.Graph, l2: float, lr: float, expected: Any) -> Iterator[dict[str, Work]]:
     """The peer in a process of its own, or nothing if DECENT_BENCH_PYTHON names no interpreter that has it."""
     python = os.environ.get("DECENT_BENCH_PYTHON", "")
-    if not Path(python).is_file() or subprocess.run([python, "-c", "import decent_bench"], capture_output=True).returncode:
+    if (
+        not Path(python).is_file()
+        or subprocess.run([python, "-c", "import decent_bench"], capture_output=True).returncode
+    ):
         print("decent-bench: skipped, since DECENT_BENCH_PYTHON names no Python that has it")
         yield {}
         return
@@ -108,17 +111,23 @@ def small() -> None:
     graph, lrs = dt.graphs.nearest_neighbour(30, 8).to_undirected(), torch.linspace(0.01, 0.1, 64, dtype=torch.float64)
     method = dt.algorithms.AB(step_first=True)
     many, last = (
-        dt.Simulation(problem, dt.Network(graph, "metropolis"), method, lr=lr).step(CHECKED) for lr in (lrs.view(1, -1, 1), 0.1)
+        dt.Simulation(problem, dt.Network(graph, "metropolis"), method, lr=lr).step(CHECKED)
+        for lr in (lrs.view(1, -1, 1), 0.1)
     )
     require_same("the batch of settings", many.iterates[:, -1], last.x)
-    tracking("Logistic, 30 × 5 × 11, a tracking step", problem, graph, 0.01, 0.1, {"decentorch, 64 settings": many.step})
+    tracking(
+        "Logistic, 30 × 5 × 11, a tracking step", problem, graph, 0.01, 0.1, {"decentorch, 64 settings": many.step}
+    )
 
 
 def mnist() -> None:
     """Binary MNIST: a full-batch step, and a Push-SAGA step."""
     problem: Any = dt.problems.mnist_logistic()
     data, graph, l2 = problem.design.dense, dt.graphs.exponential(16), 1 / 12_000
-    more = {"X.sum()": repeated(data.sum), "decentorch, push_pull": dt.Simulation(problem, graph, lr=8.0, momentum=0.9).step}
+    more = {
+        "X.sum()": repeated(data.sum),
+        "decentorch, push_pull": dt.Simulation(problem, graph, lr=8.0, momentum=0.9).step,
+    }
     tracking("MNIST, 16 × 750 × 785, a full-batch step", problem, graph.to_undirected(), l2, 1.0, more)
     ours = dt.Simulation(problem, graph, "push_saga", lr=0.5).step(CHECKED)
     loop = NumPyPushSAGA(data.numpy(), l2, dt.Network(graph).matrix("column").toarray(), 0.5)
@@ -131,7 +140,17 @@ def logging() -> None:
     """The share of each command's default run that goes into metrics and logs, by cProfile."""
     parts = {
         "compare": {"everything", "log_row", "log_settings", "open_log", "pixels", "draw", "close", "save_results"},
-        "train": {"_score", "log_row", "log_settings", "open_log", "pixels", "draw", "draw_labels", "close", "save_results"},
+        "train": {
+            "_score",
+            "log_row",
+            "log_settings",
+            "open_log",
+            "pixels",
+            "draw",
+            "draw_labels",
+            "close",
+            "save_results",
+        },
     }
     for command, names in parts.items():
         with tempfile.TemporaryDirectory() as folder:
@@ -141,5 +160,11 @@ def logging() -> None:
                 print(f"{command}: skipped, since its default run did not finish. Is MNIST there?")
                 continue
             stats: Any = pstats.Stats(f"{folder}/profile")
-        spent = sum(entry[3] for (file, _, name), entry in stats.stats.items() if name in names and "/decentorch/" in file and "site-packages" not in file)
-        print(f"Default {command}: metrics and logging take {spent:.2f} of {stats.total_tt:.1f} s, {spent / stats.total_tt:.1%}")
+        spent = sum(
+            entry[3]
+            for (file, _, name), entry in stats.stats.items()
+            if name in names and "/decentorch/" in file and "site-packages" not in file
+        )
+        print(
+            f"Default {command}: metrics and logging take {spent:.2f} of {stats.total_tt:.1f} s, {spent / stats.total_tt:.1%}"
+        )

@@ -17,7 +17,9 @@ iop.set_backend("numpy")
 given = np.load(sys.argv[1])
 agents = []
 for features, labels in zip(given["features"], given["labels"], strict=True):
-    samples = [(iop.from_numpy(row), iop.from_numpy(np.array([int(y > 0)]))) for row, y in zip(features, labels, strict=True)]
+    samples = [
+        (iop.from_numpy(row), iop.from_numpy(np.array([int(y > 0)]))) for row, y in zip(features, labels, strict=True)
+    ]
     cost = LogisticRegressionCost(samples) + float(given["l2"]) * L2RegularizerCost((features.shape[1],))
     agents.append(Agent(cost, state_snapshot_period=10**9))
 network = P2PNetwork(nx.from_numpy_array(given["adjacency"], edge_attr=None), agents)

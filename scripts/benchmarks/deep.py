@@ -96,7 +96,9 @@ def memory() -> None:
         for parameter in models.parameters():
             parameter.grad = torch.ones_like(parameter)
         unit, before = sum(p.nbytes for p in models.parameters()), _tensor_bytes()
-        optimizer = dt.DecentralizedOptimizer(models, dt.graphs.ring(8), name, lr=1e-3, momentum=0.1 * BY_NAME[name].has_momentum)
+        optimizer = dt.DecentralizedOptimizer(
+            models, dt.graphs.ring(8), name, lr=1e-3, momentum=0.1 * BY_NAME[name].has_momentum
+        )
         repeated(optimizer.step)(3)
         kept = (_tensor_bytes() - before) / unit
         with profile(profile_memory=True) as trace:

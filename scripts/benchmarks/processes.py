@@ -24,7 +24,9 @@ LR = 0.01
 def processes() -> None:
     """Start the two workers, with one thread each."""
     command = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
-    subprocess.run([*command, "--nproc-per-node=2", "-m", __name__], env=os.environ | {"OMP_NUM_THREADS": "1"}, check=True)
+    subprocess.run(
+        [*command, "--nproc-per-node=2", "-m", __name__], env=os.environ | {"OMP_NUM_THREADS": "1"}, check=True
+    )
 
 
 def work() -> None:
@@ -47,12 +49,19 @@ def work() -> None:
     models: dict[str, nn.Module] = {name: copy.deepcopy(model) for name in ("alone", "dgd", "push_pull")}
     for name, views in (("DDP", False), ("DDP, bucket views", True)):
         models[name] = nn.parallel.DistributedDataParallel(copy.deepcopy(model), gradient_as_bucket_view=views)
-    optimizers: dict[str, Any] = {name: torch.optim.SGD(models[name].parameters(), LR) for name in ("alone", "DDP", "DDP, bucket views")}
-    optimizers |= {name: dt.DecentralizedOptimizer(models[name], dt.graphs.complete(2), name, lr=LR) for name in ("dgd", "push_pull")}
+    optimizers: dict[str, Any] = {
+        name: torch.optim.SGD(models[name].parameters(), LR) for name in ("alone", "DDP", "DDP, bucket views")
+    }
+    optimizers |= {
+        name: dt.DecentralizedOptimizer(models[name], dt.graphs.complete(2), name, lr=LR)
+        for name in ("dgd", "push_pull")
+    }
     if importlib.util.find_spec("decent_dp"):
         from decent_dp.ddp import DecentralizedDataParallel
 
-        models["Decent-DP"] = DecentralizedDataParallel(copy.deepcopy(model), lambda named: torch.optim.SGD([p for _, p in named], LR))
+        models["Decent-DP"] = DecentralizedDataParallel(
+            copy.deepcopy(model), lambda named: torch.optim.SGD([p for _, p in named], LR)
+        )
     elif dist.get_rank() == 0:
         print("Decent-DP: skipped, since decent-dp is not installed")
     rivals = {name: repeated(stepper(module, optimizers.get(name))) for name, module in models.items()}
@@ -62,7 +71,9 @@ def work() -> None:
         models["Decent-DP"](inputs)
     for theirs, ours in (("DDP", "push_pull"), ("Decent-DP", "dgd")):
         if theirs in models:
-            require_same(theirs, *(parameters_to_vector(models[name].parameters()).detach() for name in (theirs, ours)), 1e-6)
+            require_same(
+                theirs, *(parameters_to_vector(models[name].parameters()).detach() for name in (theirs, ours)), 1e-6
+            )
 
     times: dict[str, list[float]] = {name: [] for name in rivals}
     for _ in range(15):
@@ -73,7 +84,11 @@ def work() -> None:
             dist.barrier()
             times[name].append((time.perf_counter() - start) / 20)
     if dist.get_rank() == 0:
-        show("Two processes, 784-1024-10, batch 128", {name: statistics.median(each) for name, each in times.items()}, "DDP")
+        show(
+            "Two processes, 784-1024-10, batch 128",
+            {name: statistics.median(each) for name, each in times.items()},
+            "DDP",
+        )
     dist.destroy_process_group()
 
 

@@ -1,0 +1,89 @@
+"""Checkpoints that are incomplete, damaged or someone else's, and the files of format version 1."""
+
+import shutil
+
+import numpy as np
+import pytest
+import torch
+
+import decentorch as dt
+from decentorch.errors import InputError
+from tests.common import DIGRAPH, ROOT, Quadratic, weights
+
+
+def build(nodes=6, graph=DIGRAPH):
+    problem = Quadratic(nodes)
+    models = problem.models()
+    return problem, models, dt.DecentralizedOptimizer(models, graph, "abn", lr=0.05, momentum=0.2)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    problem, models, optimizer = build()
+    for _ in range(3):
+        problem.run(models, optimizer, 2)
+        dt.checkpoint.save(tmp_path, optimizer, {"at": optimizer.steps})
+    return tmp_path
+
+
+def test_only_the_newest_are_kept(folder):
+    assert sorted(path.name for path in folder.iterdir()) == ["step-000000004", "step-000000006"]
+    assert dt.checkpoint.load(folder, build()[2]) == {"at": 6}
+    assert dt.checkpoint.load(folder / "none", build()[2]) is None
+
+
+def test_a_step_that_one_node_did_not_complete_is_passed_over(folder):
+    (folder / "step-000000006/node-00003.pt").unlink()
+    assert dt.checkpoint.load(folder, build()[2]) == {"at": 4}
+
+
+def test_a_damaged_file_is_passed_over_with_a_warning(folder):
+    (folder / "step-000000006/node-00003.pt").write_bytes(b"PK")
+    with pytest.warns(UserWarning, match="node-00003.pt cannot be read.*from step 4"):
+        assert dt.checkpoint.load(folder, build()[2]) == {"at": 4}
+    (folder / "step-000000004/node-00000.pt").write_bytes(b"")
+    with pytest.raises(InputError, match="no older checkpoint"):
+        dt.checkpoint.load(folder, build()[2])
+
+
+def test_another_runs_checkpoints_are_neither_overwritten_nor_ignored(folder):
+    before = sorted(folder.rglob("*"))
+    with pytest.raises(InputError, match="checkpoint of step 6"):
+        dt.checkpoint.save(folder, build()[2])
+    for action in (dt.checkpoint.load, dt.checkpoint.save):
+        with pytest.raises(InputError, match="another graph"):
+            action(folder, build(8, dt.graphs.ring(8))[2])
+    assert sorted(folder.rglob("*")) == before
+
+
+def test_extras_that_would_not_load_are_refused(tmp_path):
+    with pytest.raises(InputError, match="numpy"):
+        dt.checkpoint.save(tmp_path, build()[2], {"scores": np.zeros(2)})
+    assert not list(tmp_path.rglob("*.pt"))
+
+
+def stored_run(algorithm):
+    problem = Quadratic(3)
+    graph = dt.graphs.ring(3, directed=True)
+    graph.add_edge(0, 2)
+    models, network = problem.models(), dt.Network(graph, link=dt.links.Differences(dt.links.LogBits(4)))
+    return problem, models, dt.DecentralizedOptimizer(models, network, algorithm, lr=0.01, momentum=0.2)
+
+
+STORED = {"arnh": "arnh", "addopt_nesterov": "addopt_nesterov", "rmsprop": dt.algorithms.PushPull(torch.optim.RMSprop)}
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_a_checkpoint_of_format_1_goes_on_as_an_unbroken_run(name, tmp_path):
+    problem, models, optimizer = stored_run(STORED[name])
+    expected = problem.run(models, optimizer, 10)
+    _, models, optimizer = stored_run(STORED[name])
+    dt.checkpoint.load(shutil.copytree(ROOT / "tests/format1" / name, tmp_path / name), optimizer)
+    problem.run(models, optimizer, 5)
+    np.testing.assert_allclose(weights(models), expected, atol=1e-12)
+
+
+def test_results_of_format_1_open():
+    (run,) = dt.load_results(ROOT / "tests/format1/results")
+    assert (run.algorithm, run.steps, run.settings) == ("abn", 3, {"lr": 0.1, "momentum": 0.2})
+    assert [row["bytes_sent"] for row in run.rows] == [0, 1408, 2816, 4224]

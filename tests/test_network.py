@@ -1,0 +1,167 @@
+"""Graphs, weights, spectra and gossip."""
+
+import copy
+
+import networkx as nx
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import decentorch as dt
+from decentorch import graphs
+from decentorch.errors import InputError
+from tests import reference
+from tests.common import DIGRAPH, UNDIRECTED, N
+
+digraphs = st.builds(
+    graphs.erdos_renyi, st.integers(2, 12), st.just(0.45), directed=st.just(True), seed=st.integers(0, 999)
+)
+
+
+def dense(network, kind, step=0):
+    return network.matrix(kind, step).toarray()
+
+
+def test_named_graphs():
+    assert sorted(graphs.exponential(16).predecessors(14)) == [0, 2, 6, 15]
+    assert list(graphs.ring(5, directed=True).successors(4)) == [0]
+    assert nx.is_isomorphic(graphs.ring(5), nx.cycle_graph(5))
+    assert graphs.star(5).degree[0] == 4
+    assert sorted(graphs.grid(2, 3)[1]) == [0, 2, 4]
+    assert graphs.complete(4).number_of_edges() == 6
+    hops = dt.Network(graphs.one_peer_exponential(8))  # averages exactly in log₂ n steps
+    np.testing.assert_allclose(dense(hops, "row", 0) @ dense(hops, "row", 1) @ dense(hops, "row", 2), 1 / 8)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [lambda s: graphs.nearest_neighbour(20, 4, seed=s), lambda s: graphs.erdos_renyi(20, 0.2, directed=True, seed=s)],
+)
+def test_random_graphs_are_seeded_and_strongly_connected(build):
+    assert all(nx.is_strongly_connected(build(seed)) for seed in range(10))
+    assert set(build(1).edges) == set(build(1).edges) != set(build(2).edges)
+
+
+@given(digraphs)
+def test_uniform_weights_and_perron_vectors(graph):
+    network, (A, B) = dt.Network(graph), reference.uniform(graph)
+    np.testing.assert_allclose(dense(network, "row"), A, atol=1e-15)
+    np.testing.assert_allclose(dense(network, "column"), B, atol=1e-15)
+    np.testing.assert_allclose(network.perron("row"), np.linalg.matrix_power(A, 2**12)[0], atol=1e-11)
+    np.testing.assert_allclose(network.perron("column"), np.linalg.matrix_power(B, 2**12)[:, 0], atol=1e-11)
+    assert network.spectral_gap() == pytest.approx(1 - np.sort(abs(np.linalg.eigvals(A)))[-2], abs=1e-6)
+
+
+def test_lazy_and_metropolis_weights():
+    hears, lazy = nx.to_numpy_array(DIGRAPH, range(N)).T, dt.Network(DIGRAPH, "lazy")
+    for kind, degrees in (("row", hears.sum(1)), ("column", hears.sum(0))):
+        np.testing.assert_allclose(
+            dense(lazy, kind), np.eye(N) - (np.diag(degrees) - hears) / (2 * degrees.max()), atol=1e-15
+        )
+    np.testing.assert_allclose(dense(dt.Network(UNDIRECTED, "metropolis"), "row"), reference.metropolis(UNDIRECTED))
+    np.testing.assert_allclose(dense(dt.Network(UNDIRECTED), "doubly"), reference.metropolis(UNDIRECTED))
+
+
+@given(digraphs, st.none() | st.integers(0, 9))
+def test_any_strongly_connected_digraph_can_be_balanced(graph, seed):
+    adjacency = dt.weights.balance(graph, seed=seed).toarray()
+    np.testing.assert_allclose(adjacency.sum(0), adjacency.sum(1), atol=1e-13)
+    np.testing.assert_array_equal(adjacency > 0, nx.to_numpy_array(graph, sorted(graph)).T > 0)
+
+
+def test_labels_map_to_models_as_documented():
+    edges = [(30, 10), (10, 20), (20, 30), (30, 20)]
+    numbered, named = dt.Network(nx.DiGraph(edges)), dt.Network(nx.DiGraph([(str(u), str(v)) for u, v in edges]))
+    assert (numbered.labels, named.labels) == ([10, 20, 30], ["30", "10", "20"])
+    np.testing.assert_allclose(dense(numbered, "row")[0], [1 / 2, 0, 1 / 2])
+    noisy = nx.MultiDiGraph([*edges, (10, 10), (30, 10)])
+    np.testing.assert_array_equal(dense(dt.Network(noisy), "row"), dense(numbered, "row"))
+
+
+def test_large_networks_have_spectra_without_a_dense_matrix():
+    assert dt.Network(graphs.exponential(1024)).spectral_gap() == pytest.approx(2 / 11, abs=1e-6)
+    assert dt.Network(graphs.ring(1000)).spectral_gap() == pytest.approx(2 / 3 * (1 - np.cos(np.pi / 500)), rel=1e-4)
+    network = dt.Network(graphs.nearest_neighbour(600, 10))
+    np.testing.assert_allclose(network.perron() @ network.matrix(), network.perron(), atol=1e-15)
+
+
+def test_users_matrices_in_any_form():
+    A, B = reference.uniform(DIGRAPH)
+    for convert in (np.array, np.ndarray.tolist, torch.tensor, lambda m: torch.tensor(m).float()):
+        network = dt.Network.from_weights(row=convert(A), column=convert(B))
+        np.testing.assert_allclose(dense(network, "column"), B, atol=1e-7)
+        np.testing.assert_allclose(dense(network, "row").sum(1), 1, atol=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: dt.Network(nx.DiGraph([(0, 1), (1, 0), (1, 7)])), "node 7 is cut off: it cannot reach node 0"),
+        (lambda: dt.Network(nx.DiGraph([(0, 1), (1, 0), (7, 1)])), "node 7 is cut off: it cannot be reached"),
+        (lambda: dt.Network([nx.empty_graph(2)] * 2), "union of the first 2 graphs"),
+        (lambda: dt.Network(lambda k: nx.empty_graph(2)), "not strongly connected"),
+        (lambda: dt.Network([nx.path_graph(2), nx.path_graph(3)]), "Node 2 is in some"),
+        (lambda: dt.Network(np.eye(2)), "from_weights"),
+        (lambda: dt.Network(DIGRAPH, "lazzy"), "Did you mean 'lazy'.*uniform, lazy, metropolis"),
+        (lambda: dt.Network(DIGRAPH, "metropolis"), "undirected"),
+        (lambda: dt.Network(DIGRAPH, drop=1), "drop=1"),
+        (lambda: dt.Network(DIGRAPH, drop=float("nan")), "drop=nan"),
+        (lambda: dt.Network(DIGRAPH, link=4), "link=4"),
+        (lambda: dt.Network(DIGRAPH, drop=0.1).perron(), "no Perron vector"),
+        (lambda: dt.Network.from_weights(), "no matrix"),
+        (lambda: dt.Network.from_weights(row=[[0.5, 0.5], [0.5, 0.6]]), "row 1 sums to 1.1"),
+        (lambda: dt.Network.from_weights(column=reference.uniform(DIGRAPH)[0]), "column 0 sums to"),
+        (lambda: dt.Network.from_weights(row=[[1.5, -0.5], [0.5, 0.5]]), r"row\[0, 1\] is -0.5"),
+        (lambda: dt.Network.from_weights(row=[[0, 1], [1, 0]]), "periodic"),
+        (lambda: dt.Network.from_weights(row=[[1, 0]]), "not square"),
+        (lambda: dt.Network.from_weights(row=np.eye(2)), "cut off"),
+        (lambda: dt.Network.from_weights(balanced=[[0, 1], [2, 0]]), "in-weight 1 and out-weight 2"),
+        (lambda: graphs.erdos_renyi(50, 0.001), "Raise p"),
+        (lambda: graphs.ring(0), "n=0"),
+        (lambda: dt.gossip.DoublyStochastic(DIGRAPH), "unbalanced"),
+        (lambda: dt.gossip.RowStochastic(DIGRAPH)(torch.ones(3)), "6 nodes"),
+    ],
+)
+def test_refusals(build, message):
+    with pytest.raises(InputError, match=message):
+        build()
+
+
+@pytest.mark.parametrize(("n", "sparse"), [(6, False), (200, True)])
+def test_gossip_multiplies_by_the_matrix(n, sparse):
+    graph = graphs.nearest_neighbour(n, 8 if sparse else 3)
+    values, adjacency = torch.randn(n, 2, 3, dtype=torch.float64), dt.weights.balance(graph).toarray()
+    A, B = reference.uniform(graph)
+    modules = (
+        dt.gossip.RowStochastic(graph),
+        dt.gossip.ColumnStochastic(graph),
+        dt.gossip.Laplacian(dt.Network.from_weights(balanced=adjacency)),
+    )
+    for mix, matrix in zip(modules, (A, B, np.diag(adjacency.sum(1)) - adjacency), strict=True):
+        np.testing.assert_allclose(mix(values), np.tensordot(matrix, values, 1), atol=1e-14)
+        assert [route.own_weights.is_sparse_csr for route in mix._routes.values()] == [sparse]
+        assert mix.bytes_sent == graph.number_of_edges() * 6 * 8
+        torch.testing.assert_close(copy.deepcopy(mix)(values, out=torch.empty_like(values)), mix(values))
+
+
+@given(digraphs, st.sampled_from([0.0, 0.3]))
+def test_push_sum_alone_finds_the_mean(graph, drop):
+    mix, start = dt.gossip.PushSum(dt.Network(graph, drop=drop)), torch.arange(len(graph), dtype=torch.float64)
+    values = start
+    for _ in range(300):
+        values = mix(values)
+    torch.testing.assert_close(values, start.mean().expand_as(start), rtol=0, atol=1e-9)
+
+
+def test_gossip_is_differentiable():
+    values = torch.randn(N, 3, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(dt.gossip.RowStochastic(DIGRAPH), values)
+
+
+@pytest.mark.parametrize("graph", [DIGRAPH, graphs.one_peer_exponential(4), graphs.exponential(512)])
+def test_drawing(graph):
+    (axes,) = dt.Network(graph).draw().axes
+    assert axes.get_title() == repr(dt.Network(graph))
+    assert axes.patches or axes.lines
