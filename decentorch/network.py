@@ -116,7 +116,9 @@ class Network:
         """The planned links that work at a step. Failures depend on the seed and the step alone."""
         if not self.drop and not absent:
             return planned
-        working = ~np.isin([planned.senders, planned.receivers], list(absent)).any(0)
+        present = np.ones(self.nodes, dtype=bool)
+        present[list(absent)] = False
+        working = present[planned.senders] & present[planned.receivers]
         if self.drop:
             draws = np.random.default_rng([self.seed, step]).random(len(working))
             working &= draws[planned.channels] >= self.drop

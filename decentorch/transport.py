@@ -77,8 +77,8 @@ class Processes(Transport):
     def __init__(self, held: int, device: torch.device, timeout: float) -> None:
         join(device)
         self.timeout, self.rank = timeout, dist.get_rank()
-        self.group = dist.new_group(timeout=timedelta(seconds=timeout))
-        gloo = f"{device.type}:gloo" in dist.get_backend_config(self.group)
+        self.group: Any = dist.new_group(timeout=timedelta(seconds=timeout))
+        gloo = f"{device.type}:gloo" in dist.get_backend_config()
         self.device = torch.device("cpu") if gloo else device  # gloo sends from main memory only
         self.bounds = np.cumsum([0, *self.gather(held)])
 

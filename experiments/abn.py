@@ -28,7 +28,7 @@ def abn_logistic(seed: int) -> Iterator[Panel]:
 def abn_quartic(seed: int) -> Iterator[Panel]:
     problem, graph = dt.problems.Quartic(30, seed=seed), dt.graphs.nearest_neighbour(30, 8, seed=seed)
     scheduled = [dt.Entry(name, momentum=nesterov_schedule) for name in ("abn", "frozen")]
-    yield Panel("Quartic, momentum k/(k+3)", problem, graph, [*scheduled, *RIVALS], steps=10_000, trials=90)
+    yield Panel("Quartic, momentum k/(k+3)", problem, graph, [*scheduled, *RIVALS], steps=5000, trials=90)
 
 
 @experiment(seeds=3)

@@ -29,7 +29,7 @@ def hbnp_nonconvex(seed: int) -> Iterator[Panel]:
         for beta in (0.3, 0.6)
     ]
     yield Panel(
-        "Non-convex costs, α = 1", dt.problems.NonConvex(10, seed=seed), graphs["exponential"], entries, steps=8000
+        "Non-convex costs, α = 1", dt.problems.NonConvex(10, seed=seed), graphs["exponential"], entries, steps=12_000
     )
 
 
@@ -39,19 +39,21 @@ def hbnp_sweeps(seed: int) -> Iterator[Panel]:
 
     def entry(label: str, lr: float, beta: float) -> dt.Entry:
         ratio = lr / HBNPGT.largest_lr(network, problem.smoothness, beta)
-        return dt.Entry(HBNPGT(dt=0.05), label, lr, beta, note=f"α is {ratio:.2g} × Theorem 1's bound")
+        return dt.Entry(HBNPGT(dt=0.05), label, lr, beta, note=f"α is {ratio:.1f} × Theorem 1's bound")
 
     entries = [entry(f"β = {beta}", 0.05, beta) for beta in (0.0, 0.3, 0.6, 0.9)]
-    yield Panel("α = 0.05", problem, network, entries, steps=10_000)
+    yield Panel("α = 0.05", problem, network, entries, steps=12_000)
     entries = [entry("α at the bound", HBNPGT.largest_lr(network, problem.smoothness, 0.5), 0.5)]
     entries += [entry(f"α = {lr}", lr, 0.5) for lr in (0.05, 0.2, 1.0)]
-    yield Panel("β = 0.5", problem, network, entries, steps=10_000)
+    yield Panel("β = 0.5", problem, network, entries, steps=12_000)
 
 
-def three_links(method: HBNPGT, name: str, link: Any, network: Any) -> list[dt.Entry]:
-    """The paper's link, beside none and beside the same link carrying differences."""
-    links = {name: link, "ideal links": None, f"{name} of differences": Differences(link)}
-    return [dt.Entry(method, label, network=network(link=each)) for label, each in links.items()]
+def links_panel(title: str, problem: dt.problems.Problem, network: Any, link: Any, paper: dt.Entry) -> Panel:
+    """The paper's settings and link, beside tuned settings with that link, with none, and with its differences."""
+    method, lr, momentum, *_ = dt.tune(problem, network(None), "hbnp_gt", steps=4000, trials=90)
+    links = {"tuned": link, "tuned, ideal links": None, "tuned, differences": Differences(link)}
+    entries = [dt.Entry(method, label, lr, momentum, network(each)) for label, each in links.items()]
+    return Panel(title, problem, network(link), [paper, *entries], steps=4000)
 
 
 @experiment(seeds=3)
@@ -62,24 +64,24 @@ def hbnp_svm(seed: int) -> Iterator[Panel]:
     held = np.concatenate([rng.permutation(100)[:75] for _ in range(6)])
     problem = dt.problems.SmoothHinge(features[held], labels[held], 6, sharpness=3, l2=[2, 2, 2, 0], scale=2 * 75)
     cycle = nx.to_numpy_array(dt.graphs.ring(6)) / 2
-    entries = three_links(
-        HBNPGT(dt=8e-4),
-        "log quantizer",
-        LogQuantizer(1 / 128),
-        lambda link: dt.Network.from_weights(balanced=cycle, link=link),
-    )
-    yield Panel("Kernel SVM, α = 6, β = 0.5", problem, dt.graphs.ring(6), entries, lr=6, momentum=0.5, steps=60_000)
+
+    def network(link: Any) -> dt.Network:
+        return dt.Network.from_weights(balanced=cycle, link=link)
+
+    paper = dt.Entry(HBNPGT(dt=8e-4), "α = 6, β = 0.5", 6, 0.5)
+    yield links_panel("Kernel SVM, ρ = 1/128", problem, network, LogQuantizer(1 / 128), paper)
 
 
 @experiment(seeds=3)
 def hbnp_regression(seed: int) -> Iterator[Panel]:
     rng = np.random.default_rng(seed)
     graphs = [dt.graphs.erdos_renyi(15, 0.4, seed=100 * seed + i) for i in range(100)]
-    entries = three_links(HBNPGT(dt=0.015), "clipping", Clip(10), lambda link: dt.Network(graphs, link=link))
     points, noise = rng.uniform(-1, 1, 75), rng.normal(size=75)
+    paper = dt.Entry(HBNPGT(dt=0.015), "α = 3, β = 0.4", 3, 0.4)
     for slope in (4, 15):
         problem = dt.problems.LeastSquares(np.c_[points, -np.ones(75)], slope * points - 2 + noise, 15, l2=0, scale=5)
-        yield Panel(f"Slope {slope}, clipped at 10", problem, graphs, entries, lr=3, momentum=0.4, steps=8000)
+        title = f"Slope {slope}, clipped at 10"
+        yield links_panel(title, problem, lambda link: dt.Network(graphs, link=link), Clip(10), paper)
 
 
 @experiment(seeds=1)

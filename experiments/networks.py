@@ -33,8 +33,8 @@ def bad_networks(seed: int) -> Iterator[Panel]:
         for name in ("push_pull", "ab")
         for suffix, link in (("", None), (", 4-bit differences", coded))
     ]
-    yield Panel("30% of links down", problem, graph, entries, lr=0.1, steps=4000)
-    absences = {2500: [3], 5000: []}
+    yield Panel("30% of links down", problem, graph, entries, lr=0.1, steps=6000)
+    absences = {3500: [3], 7000: []}
     yield Panel(
-        "Node 3 leaves and rejoins", problem, graph, ["push_pull", "ab"], lr=0.15, steps=8000, absences=absences
+        "Node 3 leaves and rejoins", problem, graph, ["push_pull", "ab"], lr=0.15, steps=11_000, absences=absences
     )

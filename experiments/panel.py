@@ -27,11 +27,11 @@ class Panel:
         **options: Any,
     ) -> None:
         self.title, self.across, self.sweep, self.metric = title, across, sweep, metric
-        self._arguments, self._options = (problem, network, entries), options | {"metric": metric}
+        self._arguments: dict[str, Any] = {"problem": problem, "network": network, "algorithms": entries, **options}
 
     def run(self, **options: Any) -> list[dt.Run]:
         """Run the comparison, with any of its options replaced."""
-        return dt.compare(*self._arguments, title=self.title, **self._options | options)
+        return dt.compare(title=self.title, metric=self.metric, **self._arguments | options)
 
 
 Experiment = Callable[[int], Iterator[Panel]]

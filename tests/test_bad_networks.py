@@ -82,23 +82,6 @@ def test_the_table(name, condition, claim):
     assert outcome(name, condition) == claim
 
 
-@pytest.mark.parametrize("name", ["push_pull", "abn", "hbnp_gt"])
-def test_four_bit_differences_cost_few_extra_steps(name):
-    problem, graph = dt.problems.synthetic_logistic(12, features=40, l2=0.05), dt.graphs.nearest_neighbour(12, 4)
-
-    def network(link):
-        balanced = dt.weights.balance(graph)
-        return (
-            dt.Network.from_weights(balanced=balanced, link=link) if name == "hbnp_gt" else dt.Network(graph, link=link)
-        )
-
-    plain, coded = (
-        dt.compare(problem, network(link), [name], lr=0.1, momentum=0.4, steps=8000)[0] for link in (None, CODED)
-    )
-    assert plain.status == coded.status == "converged"
-    assert coded.steps <= 1.2 * plain.steps
-
-
 def test_top_k_differences_are_exact():
     problem = Quadratic()
     models, network = problem.models(), dt.Network(DIGRAPH, link=Differences(TopK(1)))

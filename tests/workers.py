@@ -158,7 +158,7 @@ def loses_a_peer(folder):
 
 
 def is_killed(folder):
-    """`decentorch train`, with rank 1 killed in mid-training at the first attempt, and in mid-checkpoint at the second."""
+    """`decentorch train`, with rank 1 killed first in mid-training, and then in mid-checkpoint."""
     from decentorch.cli import main
 
     attempt, step, save = int(os.environ["TORCHELASTIC_RESTART_COUNT"]), dt.DecentralizedOptimizer.step, torch.save

@@ -1,7 +1,7 @@
 """Run a method on a tensor. The optimizer, the simulator and the tuner all go through this class."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,7 +12,7 @@ from decentorch.algorithms.base import Algorithm, Setting, Step, nesterov_schedu
 from decentorch.algorithms.local import LocalStep
 from decentorch.algorithms.settings import numbers
 from decentorch.algorithms.torch_local import TorchOptimizers
-from decentorch.errors import HazardWarning, InputError
+from decentorch.errors import HazardWarning, InputError, whole
 from decentorch.gossip import Gossip
 from decentorch.network import Network
 from decentorch.wire import Wire
@@ -54,6 +54,14 @@ def check_absence(algorithm: Algorithm, network: Network, absent: frozenset[int]
             HazardWarning,
             stacklevel=4,
         )
+
+
+def check_absences(algorithm: Algorithm, network: Network, plan: Mapping[int, Collection[int]], steps: int) -> None:
+    """Check ahead of a run which nodes are to be away from which step on."""
+    for step, nodes in plan.items():
+        if whole("the step of an absence", step, 0) >= steps:
+            raise InputError(f"Nodes come or go at step {step}, but the run has {steps} steps. Make it longer.")
+        check_absence(algorithm, network, frozenset(whole("node", node, 0) for node in nodes))
 
 
 class Engine:

@@ -138,7 +138,7 @@ def _call(command: str, context: typer.Context) -> None:
 
 def main() -> None:
     """Run the command line. A user's mistake ends in a message, and not in a traceback."""
-    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"  # type: ignore[assignment]
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     try:
         app(prog_name="decentorch")
     except (InputError, PeerError, OSError) as error:

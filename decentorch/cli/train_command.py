@@ -11,7 +11,7 @@ import torch
 
 from decentorch import data
 from decentorch.algorithms import Algorithm, PushPull, as_algorithm
-from decentorch.algorithms.engine import check_absence, check_momentum
+from decentorch.algorithms.engine import check_absences, check_momentum
 from decentorch.algorithms.local import LocalStep
 from decentorch.algorithms.row_only import RowOnly
 from decentorch.cli import shared
@@ -65,11 +65,8 @@ def run(flags: Any, given: set[str]) -> None:
     training, test = classifiers.standard_mnist(flags.data_dir) if real else classifiers.synthetic_images(seed)
     shards = data.partition(training, network.nodes, flags.partition, alpha=flags.alpha, seed=seed)
     steps = epochs * len(data.Loader(shards, flags.batch_size))
-    for step, nodes in absences.items():
-        if step >= steps:
-            raise InputError(f"Nodes come or go at step {step}, but the run has {steps} steps. Give more epochs.")
-        for method in methods:
-            check_absence(method.algorithm, method.network, frozenset(nodes))
+    for method in methods:
+        check_absences(method.algorithm, method.network, absences, steps)
 
     title = f"{flags.model} on {'MNIST' if real else 'synthetic images'}, {flags.partition}: {network}"
     if everyone.rank == 0:

@@ -61,7 +61,8 @@ class Models:
                 shown = f"a tensor of shape {tuple(entry.shape)}" if isinstance(entry, Tensor) else repr(entry)
                 raise InputError(
                     f"A parameter group holds {shown}, which is no parameter of the models. Give their own "
-                    f"tensors (Replicas copies the model that it is given) or names, such as {next(iter(self.parameters))!r}."
+                    "tensors (Replicas copies the model that it is given) "
+                    f"or names, such as {next(iter(self.parameters))!r}."
                 )
             found.add(known[key])
         return [name for name in self.parameters if name in found]

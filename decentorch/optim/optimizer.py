@@ -140,16 +140,17 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             self._begin()
             for index, bucket in self._buckets.items():
                 self._configure(self.param_groups[index], bucket)
-            broken = self._gather()
+            broken, before = self._gather(), self.steps
             if not broken or isinstance(self._wire.transport, Processes):
                 for index, bucket in self._buckets.items():
                     self._update(self.param_groups[index], bucket)
                 self._wire.advance()
         if broken and getattr(self, "found_inf", None) is None:
-            outcome = "It took part with a gradient of zero" if self._step_supports_amp_scaling else "No step was taken"
+            nodes, stepped = " and ".join(f"node {node}" for node in broken[:8]), self.steps > before
             raise NonFiniteGradient(
-                f"The gradient of {' and '.join(f'node {node}' for node in broken[:8])} is not finite at step "
-                f"{self.steps - self._step_supports_amp_scaling}. {outcome}. Check that node's data and loss, or lower lr."
+                f"The gradient of {nodes} is not finite at step {before}. "
+                f"{'It took part with a gradient of zero' if stepped else 'No step was taken'}. "
+                "Check that node's data and loss, or lower lr."
             )
         return loss
 

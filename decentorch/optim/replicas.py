@@ -134,7 +134,7 @@ class Replicas(nn.Module):
         self.sync()
         return super().__getstate__() | {"_nodes": {}}
 
-    def _save_to_state_dict(self, *arguments: Any) -> None:  # type: ignore[override]
+    def _save_to_state_dict(self, *arguments: Any) -> None:
         self.sync()
         super()._save_to_state_dict(*arguments)
 

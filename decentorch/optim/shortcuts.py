@@ -17,8 +17,8 @@ class Shortcuts(TorchFunctionMode):
         kwargs = kwargs or {}
         if func is functional.linear and not kwargs and args[1].ndim == 2:
             return _linear(*args)
-        if func is functional.cross_entropy and len(args) == 2 and _is_plain(*args, kwargs):
-            return _cross_entropy(*args, kwargs.get("ignore_index", -100))
+        if func is functional.cross_entropy and len(args) == 2 and _is_plain(args[0], args[1], kwargs):
+            return _cross_entropy(args[0], args[1], kwargs.get("ignore_index", -100))
         return func(*args, **kwargs)
 
 

@@ -24,7 +24,7 @@ def newton(rows: Any, derivatives: Callable[[np.ndarray], list[np.ndarray]], l2:
         values, slopes, curvatures = derivatives(rows @ x)
         gradient, value = rows.T @ slopes + l2 * x, values.sum() + l2 @ x**2 / 2
         move, length = _solve(rows, curvatures, l2, gradient), 1.0
-        size = np.linalg.norm(move) / max(np.linalg.norm(x), 1e-8)
+        size = np.linalg.norm(move) / (np.linalg.norm(x) + 1e-8)
         if size < 1e-15 or last / 2 < size < 1e-7:  # what is left is rounding
             return x
         while objective(x - length * move) > value - 1e-4 * length * (gradient @ move) + 1e-14 * value:

@@ -78,7 +78,7 @@ class Objective(Problem):
                     return torch.vmap(torch.vmap(self._loss, (0, None)))(x, self._data).view(x.shape[:2])
                 rows = [
                     torch.vmap(lambda p, own=own: self._loss(p, own))(r) for r, own in zip(x, self._each, strict=True)
-                ]  # type: ignore[misc]
+                ]
                 return torch.stack(rows).view(x.shape[:2])
             except RuntimeError:  # it branches on values
                 self._batches = False

@@ -2,13 +2,16 @@
 
 import os
 import time
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import NamedTuple
+
+from rich.progress import Progress, TaskID
 
 from decentorch.algorithms import Algorithm
 from decentorch.algorithms.base import Setting
-from decentorch.algorithms.engine import Momentum, check_absence, check_momentum, warn_of_hazards
+from decentorch.algorithms.engine import Momentum, check_absences, check_momentum, warn_of_hazards
 from decentorch.algorithms.settings import numbers
 from decentorch.errors import InputError, positive, whole
 from decentorch.network import Graphs, Network, as_network
@@ -19,7 +22,7 @@ from decentorch.studies.logger import pixels
 from decentorch.studies.recording import Recorder
 from decentorch.studies.results import Run, claim, save_results
 from decentorch.studies.simulation import Simulation, fitted, require_memory
-from decentorch.studies.tuning import budget, tune
+from decentorch.studies.tuning import budget, require_tunable, tune
 
 DEFAULT = ("ab", "abm", "abn", "frost", "frozen", "arnh", "hbnp_gt", "gp", "addopt", "addopt_nesterov", "push_pull")
 
@@ -81,114 +84,135 @@ def compare(
     >>> runs[0].status, runs[0]["residual"] <= 1e-10
     ('converged', True)
     """
-    network, absences = as_network(network), absences or {}
+    network = as_network(network)
     if algorithms is None:
         algorithms = [name for name in DEFAULT if not as_method(name).misfit(network, lossy=bool(absences))]
-    entries = _completed(algorithms, Entry("", None, lr, momentum, network, steps))
-    for entry in entries:
-        fitted(problem, entry.network, entry.algorithm)
-    trials = budget(problem, trials)
-    for entry in entries:  # refuse what can be refused before any work is done
-        _check(problem, entry, absences, trials, batch, seed)
-    metric, tolerance = metrics.choose(problem, metric), positive("tolerance", tolerance, or_zero=True)
-    folder = None if out is None else claim(out)
-    runs: list[Run] = []
-    pictures: dict[int, Any] = {}
+    plans = _plans(algorithms, network, lr, momentum, steps)
+    for plan in plans:
+        fitted(problem, plan.network, plan.method)
+    goal = metrics.choose(problem, metric), positive("tolerance", tolerance, or_zero=True)
+    study = _Study(problem, *goal, budget(problem, trials), batch, whole("seed", seed, 0), absences or {})
+    for plan in plans:  # whatever can be refused is refused before any work is done
+        study.check(plan)
+    folder, picture = None if out is None else claim(out), cache(lambda network: pixels(network.draw()))
 
+    runs: list[Run] = []
     with report.progress_bar(progress) as bar:
-        for number, entry in enumerate(entries, 1):
-            task = bar.add_task(f"{number}/{len(entries)} {entry.label}", total=1)
-            run = _run(problem, entry, metric, tolerance, absences, trials, batch, seed, bar, task)
-            runs.append(run)
+        for number, plan in enumerate(plans, 1):
+            task = bar.add_task(name := f"{number}/{len(plans)} {plan.label}", total=1)
+            runs.append(run := study.run(plan, partial(_advance, bar, task)))
             bar.remove_task(task)
-            bar.console.print(f"{number}/{len(entries)} {run.algorithm}: {run.status} after {run.steps:,} steps")
+            bar.console.print(f"{name}: {run.status} after {run.steps:,} steps")
             if folder:
                 save_results(folder, runs)
-                if id(entry.network) not in pictures:
-                    pictures[id(entry.network)] = pixels(entry.network.draw())
-                with report.open_log(folder, run.algorithm, {"graph": pictures[id(entry.network)]}) as logger:
+                with report.open_log(folder, run.algorithm, {"graph": picture(plan.network)}) as logger:
                     for row in run.rows:
                         report.log_row(logger, row)
                     report.log_settings(logger, run)
     if folder:
-        sampled = any(entry.algorithm.gradients != "full" for entry in entries)
-        panels = [("epoch" if sampled else "step", metric), ("bytes_sent", metric)]
-        plots.curves(runs, panels, title).savefig(folder / "figure.png", dpi=120)
+        across = "step" if all(plan.method.gradients == "full" for plan in plans) else "epoch"
+        figure = plots.curves(runs, [(across, study.metric), ("bytes_sent", study.metric)], title)
+        figure.savefig(folder / "figure.png", dpi=120)
     return runs
 
 
-def _completed(algorithms: Sequence[str | Algorithm | Entry], shared: Entry) -> list[Any]:
-    """Entries with every field filled in, and with labels that differ."""
+def _advance(bar: Progress, task: TaskID, fraction: float) -> None:
+    bar.update(task, completed=fraction)
+
+
+class _Plan(NamedTuple):
+    """An entry with the comparison's settings filled in."""
+
+    method: Algorithm
+    label: str
+    lr: Setting | None
+    momentum: Momentum | None
+    network: Network
+    steps: int
+    note: str
+
+
+def _plans(
+    algorithms: Sequence[str | Algorithm | Entry],
+    network: Network,
+    lr: Setting | None,
+    momentum: Momentum | None,
+    steps: int,
+) -> list[_Plan]:
     listed = [algorithms] if isinstance(algorithms, str | Algorithm | Entry) else algorithms
-    given = [each if isinstance(each, Entry) else Entry(each) for each in listed]
-    methods = [as_method(entry.algorithm) for entry in given]
+    entries = [each if isinstance(each, Entry) else Entry(each) for each in listed]
+    methods = [as_method(entry.algorithm) for entry in entries]
     if not methods:
         raise InputError("There is no method to compare. Name at least one, such as push_pull.")
-    if shared.momentum is not None and not any(method.has_momentum for method in methods):
-        check_momentum(methods[0], shared.momentum, as_network(shared.network).nodes)
-    names, entries = [method.name for method in methods], []
-    for entry, method in zip(given, methods, strict=True):
-        fallback = replace(shared, label=method.name if names.count(method.name) == 1 else repr(method))
-        fallback = fallback if method.has_momentum else replace(fallback, momentum=None)
-        own = {name: value for name, value in vars(entry).items() if value is not None}
-        filled = replace(fallback, **own | {"algorithm": method})
-        entries.append(replace(filled, network=as_network(filled.network)))
-    labels = [report.folder_name(str(entry.label)) for entry in entries]
+    if momentum is not None and not any(method.has_momentum for method in methods):
+        check_momentum(methods[0], momentum, network.nodes)
+    names = [method.name for method in methods]
+    plans = [
+        _Plan(
+            method,
+            entry.label or (method.name if names.count(method.name) == 1 else repr(method)),
+            lr if entry.lr is None else entry.lr,
+            momentum if entry.momentum is None and method.has_momentum else entry.momentum,
+            network if entry.network is None else as_network(entry.network),
+            whole("steps", steps if entry.steps is None else entry.steps),
+            entry.note,
+        )
+        for entry, method in zip(entries, methods, strict=True)
+    ]
+    labels = [report.folder_name(plan.label) for plan in plans]
     if twice := next((label for label in labels if labels.count(label) > 1), None):
         raise InputError(f"{twice} is listed twice. Name it once, or give each Entry its own label.")
-    return entries
+    return plans
 
 
-def _check(
-    problem: Problem, entry: Any, absences: Mapping[int, Collection[int]], trials: int, batch: int, seed: int
-) -> None:
-    method, network = entry.algorithm, fitted(problem, entry.network, entry.algorithm)
-    whole("steps", entry.steps)
-    require_memory(problem, network, method, trials // 3 if entry.lr is None else 1)
-    problem.estimator(method.gradients, batch=batch, seed=whole("seed", seed, 0))
-    if entry.lr is not None:
-        numbers("lr", entry.lr, network.nodes)
-    momentum = 0 if entry.momentum is None else entry.momentum
-    check_momentum(method, momentum, network.nodes)
-    warn_of_hazards(method, network, momentum)
-    for step, nodes in absences.items():
-        if whole("the step of an absence", step, 0) >= entry.steps:
-            raise InputError(f"Nodes come or go at step {step}, but the run has {entry.steps} steps. Give more steps.")
+@dataclass(frozen=True)
+class _Study:
+    """What all runs of a comparison share."""
+
+    problem: Problem
+    metric: str
+    tolerance: float
+    trials: int
+    batch: int
+    seed: int
+    absences: Mapping[int, Collection[int]]
+
+    def check(self, plan: _Plan) -> None:
+        method, network = plan.method, fitted(self.problem, plan.network, plan.method)
+        require_memory(self.problem, network, method, self.trials // 3 if plan.lr is None else 1)
+        self.problem.estimator(method.gradients, batch=self.batch, seed=self.seed)
+        if plan.lr is None:
+            require_tunable(method)
+        else:
+            numbers("lr", plan.lr, network.nodes)
+        momentum = 0 if plan.momentum is None else plan.momentum
+        check_momentum(method, momentum, network.nodes)
+        warn_of_hazards(method, network, momentum)
         if not isinstance(method, Central):
-            check_absence(method, network, frozenset(whole("node", node, 0) for node in nodes))
+            check_absences(method, network, self.absences, plan.steps)
 
-
-def _run(
-    problem: Problem,
-    entry: Any,
-    metric: str,
-    tolerance: float,
-    absences: Mapping[int, Collection[int]],
-    trials: int,
-    batch: int,
-    seed: int,
-    bar: Any,
-    task: Any,
-) -> Run:
-    method, lr, momentum, expected = entry.algorithm, entry.lr, entry.momentum, None
-    start, tuning = time.perf_counter(), 0.9 * (lr is None)
-    if lr is None:
-        goal: dict[str, Any] = {"steps": entry.steps, "tolerance": tolerance, "metric": metric, "trials": trials}
-        method, lr, momentum, expected, _ = tune(
-            problem,
-            entry.network,
-            method,
-            momentum=momentum,
-            batch=batch,
-            seed=seed,
-            on_progress=lambda fraction: bar.update(task, completed=tuning * fraction),
-            **goal,
+    def run(self, plan: _Plan, on_progress: Callable[[float], None]) -> Run:
+        method, lr, momentum, expected = plan.method, plan.lr, plan.momentum, None
+        start, share = time.perf_counter(), 0.9 * (lr is None)
+        if lr is None:
+            method, lr, momentum, expected, _ = tune(
+                self.problem,
+                plan.network,
+                method,
+                steps=plan.steps,
+                tolerance=self.tolerance,
+                metric=self.metric,
+                momentum=momentum,
+                trials=self.trials,
+                batch=self.batch,
+                seed=self.seed,
+                on_progress=lambda fraction: on_progress(share * fraction),
+            )
+        tuning_seconds, momentum = time.perf_counter() - start, 0.0 if momentum is None else momentum
+        run = Simulation(self.problem, plan.network, method, lr=lr, momentum=momentum, batch=self.batch, seed=self.seed)
+        recorder = Recorder(
+            run, self.metric, self.tolerance, lambda k: on_progress(share + (1 - share) * k / plan.steps)
         )
-    tuning_seconds, momentum = time.perf_counter() - start, 0.0 if momentum is None else momentum
-    run = Simulation(problem, entry.network, method, lr=lr, momentum=momentum, batch=batch, seed=seed)
-    recorder = Recorder(
-        run, metric, tolerance, lambda step: bar.update(task, completed=tuning + (1 - tuning) * step / entry.steps)
-    )
-    status = recorder.record(entry.steps, absences, expected)
-    settings = report.settings_of(method, lr, momentum)
-    return Run(entry.label, status, recorder.rows, settings, recorder.seconds, tuning_seconds, entry.note)
+        status = recorder.record(plan.steps, self.absences, expected)
+        settings = report.settings_of(method, lr, momentum)
+        return Run(plan.label, status, recorder.rows, settings, recorder.seconds, tuning_seconds, plan.note)

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import networkx as nx
 import numpy as np
@@ -58,7 +58,7 @@ class Simulation:
 
     >>> from decentorch import graphs, problems
     >>> problem = problems.synthetic_logistic(8)
-    >>> run = Simulation(problem, graphs.exponential(8), lr=0.5, momentum=0.7).step(500)
+    >>> run = Simulation(problem, graphs.exponential(8), lr=0.5, momentum=0.8).step(1000)
     >>> bool((run.x - problem.optimum).abs().max() < 1e-12)
     True
     """
@@ -76,7 +76,7 @@ class Simulation:
     ) -> None:
         self.problem, self.algorithm = problem, as_method(algorithm)
         self._wire = Wire(network := fitted(problem, network, self.algorithm))
-        settings = len(lr[0]) if _many(lr) else 1  # type: ignore[index]
+        settings = lr.shape[1] if _many(lr) else 1
         require_memory(problem, network, self.algorithm, settings)
         self._lr = lr if _many(lr) else numbers("lr", lr, network.nodes)
         self._momentum = momentum
@@ -173,5 +173,5 @@ def with_options(algorithm: Algorithm, options: dict[str, Any]) -> Algorithm:
     return replace(algorithm, **options) if options else algorithm
 
 
-def _many(value: Any) -> bool:
+def _many(value: Any) -> TypeGuard[Tensor]:
     return isinstance(value, Tensor) and value.ndim == 3

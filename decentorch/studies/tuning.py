@@ -67,8 +67,7 @@ def tune(
         on_progress: Is called with the fraction done.
     """
     method, network = as_method(algorithm), as_network(network)
-    if getattr(method, "optimizer", None):
-        raise InputError(f"{method} steps through torch, which takes one setting at a time. Give it an lr.")
+    require_tunable(method)
     if momentum is not None:
         check_momentum(method, momentum, network.nodes)
     goal = whole("steps", steps), positive("tolerance", tolerance, or_zero=True), metrics.choose(problem, metric)
@@ -90,6 +89,12 @@ def tune(
             centre = best[2]
         on_progress((done + 1) / len(_ROUNDS))
     return best[0] if best else Tuned(*search.single(variants[0], centre), None, math.inf)
+
+
+def require_tunable(method: Algorithm) -> None:
+    """Refuse a method whose settings cannot advance together."""
+    if getattr(method, "optimizer", None):
+        raise InputError(f"{method} steps through torch, which takes one setting at a time. Give it an lr.")
 
 
 def budget(problem: Problem, trials: int | None) -> int:

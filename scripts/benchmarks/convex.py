@@ -165,6 +165,4 @@ def logging() -> None:
             for (file, _, name), entry in stats.stats.items()
             if name in names and "/decentorch/" in file and "site-packages" not in file
         )
-        print(
-            f"Default {command}: metrics and logging take {spent:.2f} of {stats.total_tt:.1f} s, {spent / stats.total_tt:.1%}"
-        )
+        print(f"{command}: metrics and logs take {spent:.2f} of {stats.total_tt:.1f} s, {spent / stats.total_tt:.1%}")

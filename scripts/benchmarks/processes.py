@@ -71,9 +71,8 @@ def work() -> None:
         models["Decent-DP"](inputs)
     for theirs, ours in (("DDP", "push_pull"), ("Decent-DP", "dgd")):
         if theirs in models:
-            require_same(
-                theirs, *(parameters_to_vector(models[name].parameters()).detach() for name in (theirs, ours)), 1e-6
-            )
+            first, second = (parameters_to_vector(models[name].parameters()).detach() for name in (theirs, ours))
+            require_same(theirs, first, second, 1e-6)
 
     times: dict[str, list[float]] = {name: [] for name in rivals}
     for _ in range(15):

@@ -1,0 +1,138 @@
+"""The two commands, run as a user runs them."""
+
+import json
+import sys
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import decentorch as dt
+from decentorch.cli import main
+
+TRAIN = "train --data synthetic --nodes 4 --epochs 2"
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
+
+    def run(line, code=0):
+        monkeypatch.setattr(sys, "argv", ["decentorch", *line.split()])
+        with pytest.raises(SystemExit) as end:
+            main()
+        printed = capsys.readouterr()
+        assert end.value.code == code, printed.err
+        return printed.out + printed.err
+
+    return run
+
+
+def summary(folder):
+    with open(f"{folder}/summary.json") as file:
+        return {each["algorithm"]: each for each in json.load(file)}
+
+
+def test_compare_by_default(run, tmp_path):
+    printed = run("compare --steps 40 --trials 15")
+    (folder,) = (tmp_path / "runs").iterdir()
+    assert len(summary(folder)) == len(list((folder / "tensorboard").iterdir())) == 11
+    assert "hbnp_gt needs a balanced graph" in printed and f"--logdir runs/{folder.name}" in printed
+    assert "never overwritten" in run(f"compare --out {folder}", 2)
+
+
+def test_compare_over_a_bad_network(run):
+    flags = "--nodes 8 --graph nearest-neighbour:4 --lr 0.3 --momentum 0.3 --l2 0.1 --drop 0.3 --away 2:50-100"
+    run(f"compare --algorithms push_pull {flags} --link logbits:4 --differences --out a")
+    assert summary("a")["push_pull"]["status"] == "converged"
+    assert "Left out: frost needs a fixed graph" in run(f"compare {flags} --steps 120 --out b")
+
+
+def test_compare_on_the_users_files(run, tmp_path):
+    rng = np.random.default_rng(0)
+    features, labels = rng.normal(size=(12, 2)).round(2), np.array(["no", "yes"] * 6)
+    lines = [f"{label};{a};{b}".replace(".", ",") for label, (a, b) in zip(labels, features, strict=True)]
+    (tmp_path / "data.csv").write_text("\r\n".join(["Survey", "answer;größe;b", *lines]), encoding="utf-16")
+    (tmp_path / "graph.txt").write_text("# from to\n1 2\n2 3\n3 1\n1 3\n")
+    for loss, kind in (("logistic", dt.problems.Logistic), ("hinge", dt.problems.SmoothHinge)):
+        run(f"compare --data data.csv --label answer --graph graph.txt --algorithms ab --loss {loss} --out {loss}")
+        expected = kind(np.c_[features, np.ones(12)], np.where(labels == "yes", 1, -1), 3).optimal_loss
+        assert summary(loss)["ab"]["loss"] == pytest.approx(expected, abs=1e-10)
+    (tmp_path / "huge.svm").write_text("1 1:1 2000000000:1\n-1 2:1\n")
+    assert "GB of memory" in run("compare --data huge.svm", 2)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("compare --algorithms abm,nope", "Choose from: ab, abm"),
+        ("compare --graph rign", "Did you mean 'ring'"),
+        ("compare --graph missing.txt", "missing.txt"),
+        ("compare --graph directed-ring --algorithms frost --drop 0.1", "fixed graph"),
+        ("compare --data mnsit", "synthetic or mnist"),
+        ("compare --lr -1", "lr=-1.0"),
+        ("compare --nodes 0", "--nodes=0"),
+        ("compare --nodes 100000000000", "GB of memory"),
+        ("compare --link logbits", "logbits:4"),
+        ("compare --differences", "--link"),
+        ("compare --away 3", "NODE:FROM"),
+        ("compare --device warp", "--device warp"),
+        ("compare --loss squares", "for a data file"),
+        (f"{TRAIN} --model rnn", "logistic, mlp, cnn"),
+        (f"{TRAIN} --partition random", "iid, sorted, dirichlet"),
+        (f"{TRAIN} --algorithms ab --momentum 0.5", "which has none"),
+        (f"{TRAIN} --algorithms abn --optimizer adam", "push_pull or dgd"),
+        (f"{TRAIN} --resume", "no run under runs/"),
+    ],
+)
+def test_mistakes_get_a_message_and_leave_nothing(run, line, message, tmp_path):
+    assert message in run(line, 2)
+    assert not list(tmp_path.iterdir())
+
+
+def test_train(run):
+    run(f"{TRAIN} --algorithms push_pull,dgd --centralized --partition dirichlet --graph ring --out a")
+    results = summary("a")
+    assert list(results) == ["push_pull", "dgd", "centralized"]
+    assert all(each["status"] == "finished" and each["worst_accuracy"] > 0.8 for each in results.values())
+    model = nn.Sequential(nn.Flatten(), nn.Linear(784, 128), nn.ReLU(), nn.Linear(128, 10))
+    model.load_state_dict(torch.load("a/models/push_pull.pt"))
+    images, labels = dt.studies.classifiers.synthetic_images(0)[1].tensors
+    assert (model(images).argmax(1) == labels).double().mean() == results["push_pull"]["accuracy"]
+    assert "Add --resume" in run(f"{TRAIN} --out a", 2)
+    assert "has --epochs 2, and cannot go on with 3" in run("train --resume --epochs 3 --out a", 2)
+
+
+def test_train_marks_a_divergence_and_goes_on(run):
+    run(f"{TRAIN} --algorithms ab,dgd --lr 1e12 --out a")
+    assert [each["status"] for each in summary("a").values()] == ["diverged", "diverged"]
+
+
+def test_train_resumes_after_ctrl_c(run, monkeypatch):
+    flags, step = (
+        f"{TRAIN} --model cnn --batch-size 100 --optimizer adam --algorithms dgd,push_pull",
+        dt.DecentralizedOptimizer.step,
+    )
+
+    def interrupted(self):
+        if self.algorithm.name == "push_pull" and self.steps == 14:
+            raise KeyboardInterrupt
+        step(self)
+
+    run(f"{flags} --out whole")
+    with monkeypatch.context() as patch:
+        patch.setattr(dt.DecentralizedOptimizer, "step", interrupted)
+        assert "--resume --out broken" in run(f"{flags} --out broken", 130)
+    run("train --resume --out broken")
+    torch.testing.assert_close(
+        *(torch.load(f"{name}/models/push_pull.pt") for name in ("whole", "broken")), rtol=0, atol=0
+    )
+    assert [each.rows for each in dt.load_results("broken")] == [each.rows for each in dt.load_results("whole")]
+
+
+def test_the_default_training_run_reaches_96_percent_at_its_worst_node(mnist_folder, run):
+    run(f"train --data-dir {mnist_folder} --out a")
+    assert summary("a")["push_pull"]["worst_accuracy"] >= 0.96
