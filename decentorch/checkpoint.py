@@ -41,8 +41,8 @@ def save(
     whole("keep", keep)
     folder, step, transport = Path(folder), optimizer.steps, optimizer._wire.transport
     _require_plain(extra)
-    if not (complete := _complete(folder, optimizer)):
-        _require_no_strangers(folder, optimizer)
+    complete = _complete(folder, optimizer)
+    _require_no_strangers(folder, optimizer)
     if complete and complete[0] > step:
         raise InputError(
             f"{folder} holds a checkpoint of step {complete[0]}, and this run is at step {step}. "
@@ -81,6 +81,11 @@ def load(folder: str | os.PathLike[str], optimizer: DecentralizedOptimizer) -> d
             damaged.append((step, problem))
             continue
         require_version(files[0]["format_version"], FORMAT_VERSION, f"The checkpoint in {folder}")
+        saved.require_same(optimizer, files[0]["optimizer"], f"The checkpoint in {folder}")
+        if differing := files[0]["model"].keys() ^ optimizer._models.nodes[0].state_dict().keys():
+            raise InputError(
+                f"Of the checkpoint in {folder} and the model, only one has {min(differing)}. Build it as it was."
+            )
         merged = {name: value for file in files for name, value in file["optimizer"]["state"].items()}
         optimizer.load_state_dict(files[0]["optimizer"] | {"state": merged})
         for model, file in zip(optimizer._models.nodes, files, strict=True):
@@ -110,10 +115,13 @@ def _require_plain(extra: Any) -> None:
 
 
 def _require_no_strangers(folder: Path, optimizer: DecentralizedOptimizer) -> None:
-    """An incomplete step is normal after a kill. One from a smaller network is a mistake, and not a fresh start."""
-    for path in sorted(folder.glob(f"step-*/{_path(folder, 0, optimizer.nodes.start).name}"))[:1]:
-        state = torch.load(path, "cpu", weights_only=True)["optimizer"]
-        saved.check(optimizer, state | {"state": {f"node{node}": {} for node in optimizer.nodes}})
+    """Refuse a folder of another run, which would be overwritten, or taken for one without a complete step."""
+    for path in sorted(folder.glob(f"step-*/{_path(folder, 0, optimizer.nodes.start).name}"))[-1:]:
+        try:
+            state = torch.load(path, "cpu", weights_only=True, mmap=True)["optimizer"]
+        except Exception:  # damage is for load to report
+            return
+        saved.require_same(optimizer, state, f"The checkpoint in {folder}")
 
 
 def _path(folder: Path, step: int, node: int) -> Path:

@@ -54,7 +54,7 @@ class Gossip(nn.Module):
         self.unit: Tensor | None = None  # if set, each node codes its values in this unit, and sends it along
         self.mailbox = Mailbox(self.wire.transport) if isinstance(self.wire.transport, Processes) else None
         self._routes: WeakKeyDictionary[Topology, Route] = WeakKeyDictionary()
-        self._started: list[tuple[Route, Tensor]] = []
+        self.started: list[tuple[Route, Tensor]] = []
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_routes"}
@@ -69,32 +69,27 @@ class Gossip(nn.Module):
 
     def start(self, values: Tensor) -> None:
         """Send now what the next call will mix, so that the transfer overlaps the work in between."""
-        if self.mailbox and not self._started:
-            self._started.append(self._send(values, early=True))
+        if self.mailbox and not self.started:
+            self.started.append(self._send(values, early=True))
 
     def cancel(self) -> None:
         """Let a started transfer end, and discard it."""
-        if self.mailbox and self._started:
-            self._started.clear()
+        if self.mailbox and self.started:
+            self.started.clear()
             self.mailbox.collect(self.wire.step)
 
     def forward(self, values: Tensor, out: Tensor | None = None) -> Tensor:
         """Mix the rows of ``values``, into ``out`` if given, which must not be ``values`` itself."""
         if not self.alone:
             return self.exchange(values, out)
-        if values.shape[:1] != (self.wire.network.nodes,) or not values.is_floating_point():
-            raise InputError(
-                f"Cannot mix a {values.dtype} tensor of shape {tuple(values.shape)}. "
-                f"Give floating-point values with one row for each of the {self.wire.network.nodes} nodes."
-            )
-        rows = values.reshape(len(values), -1)
+        rows = _as_rows(values, self.wire)
         mixed = self.exchange(rows, None if out is None else out.view(rows.shape))
         self.wire.advance()
         return mixed.view(values.shape)
 
     def exchange(self, values: Tensor, out: Tensor | None = None) -> Tensor:
         """The exchange itself, without hooks or checks."""
-        route, own = self._started.pop() if self._started else self._send(values)
+        route, own = self.started.pop() if self.started else self._send(values)
         self.wire.bytes_sent += route.links * math.prod(own.shape[1:]) * own.itemsize
         if self.link is None:
             out = product(route.own_weights, values, out)
@@ -212,9 +207,14 @@ class PushSum(nn.Module):
         self.mix, self._mix_weights = ColumnStochastic(self.wire), ColumnStochastic(self.wire, exact=True)
         self.weights = torch.ones(len(self.wire.transport.nodes), 1, dtype=torch.float64)
 
+    @property
+    def bytes_sent(self) -> int:
+        """The payload bytes sent over all links so far."""
+        return self.wire.bytes_sent
+
     def forward(self, values: Tensor) -> Tensor:
         """One step of push-sum averaging."""
-        rows = self.numerator(values.reshape(len(values), -1).clone())
+        rows = self.numerator(_as_rows(values, self.wire).clone())
         mixed = self.ratio(self.mix(rows)).view(values.shape)
         if self.alone:
             self.wire.advance()
@@ -285,3 +285,12 @@ class PerronEstimate(nn.Module):
 def _by_node(values: Tensor, like: Tensor) -> Tensor:
     values = values if values.ndim == like.ndim else values.view(-1, *[1] * (like.ndim - 1))
     return values if values.dtype is like.dtype else values.to(like.dtype)
+
+
+def _as_rows(values: Tensor, wire: Wire) -> Tensor:
+    if values.shape[:1] != (len(wire.transport.nodes),) or not values.is_floating_point():
+        raise InputError(
+            f"Cannot mix a {values.dtype} tensor of shape {tuple(values.shape)}. "
+            f"Give floating-point values with one row for each of the {len(wire.transport.nodes)} nodes."
+        )
+    return values.reshape(len(values), -1)

@@ -53,6 +53,10 @@ def test_another_runs_checkpoints_are_neither_overwritten_nor_ignored(folder):
     for action in (dt.checkpoint.load, dt.checkpoint.save):
         with pytest.raises(InputError, match="another graph"):
             action(folder, build(8, dt.graphs.ring(8))[2])
+    problem, models, _ = build()
+    problem.run(models, other := dt.DecentralizedOptimizer(models, DIGRAPH, lr=0.1), 6)
+    with pytest.raises(InputError, match="another method"):
+        dt.checkpoint.save(folder, other)
     assert sorted(folder.rglob("*")) == before
 
 

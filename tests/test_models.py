@@ -22,9 +22,9 @@ GRAPH.add_edge(0, 2)
 class Text(nn.Module):
     """Embeddings tied to the output, around a sequence layer."""
 
-    def __init__(self, layer, sparse=False):
+    def __init__(self, layer, sparse=False, **options):
         super().__init__()
-        self.embedding, self.layer, self.out = nn.Embedding(5, 8, sparse=sparse), layer, nn.Linear(8, 5)
+        self.embedding, self.layer, self.out = nn.Embedding(5, 8, sparse=sparse, **options), layer, nn.Linear(8, 5)
         if not sparse:
             self.out.weight = self.embedding.weight
 
@@ -49,6 +49,27 @@ class Moody(nn.Module):
         return self.sometimes(hidden) if self.branch and x.sum() > 0 else hidden
 
 
+class Stateful(nn.Linear):
+    """A layer that does more than compute in its forward pass."""
+
+    def __init__(self, habit):
+        super().__init__(6, 6)
+        self.habit, self.calls = habit, 0
+        self.register_buffer("cache", None, persistent=False)
+
+    def forward(self, x):
+        if self.habit == "counts":
+            self.calls, self.last = self.calls + 1, x.detach()
+            return super().forward(x) * self.calls
+        if self.habit == "caches":
+            self.cache = torch.arange(6.0) if self.cache is None else self.cache
+            return super().forward(x) + self.cache
+        self.weight.data = self.weight.data.clamp(-0.2, 0.2)
+        with torch.no_grad():
+            self.bias.clamp_(-0.1, 0.1)
+        return super().forward(x)
+
+
 def conv():
     return nn.Sequential(nn.Conv2d(3, 4, 3), nn.BatchNorm2d(4), nn.ReLU(), nn.Flatten(), nn.Linear(36, 5))
 
@@ -68,6 +89,10 @@ MODELS = {  # each with the shape of a sample, or None for tokens
     "lstm": (lambda: Text(nn.LSTM(8, 8, batch_first=True)), None),
     "transformer": (lambda: Text(nn.TransformerEncoderLayer(8, 2, 16, 0.0, batch_first=True)), None),
     "sparse embedding": (lambda: Text(nn.Identity(), sparse=True), None),
+    "padded embedding": (lambda: Text(nn.Identity(), sparse=True, padding_idx=0), None),
+    "renormed embedding": (lambda: Text(nn.Identity(), sparse=True, max_norm=1.0), None),
+    "spectral norm": (lambda: nn.utils.spectral_norm(nn.Linear(6, 6)), (6,)),
+    **{habit: (lambda habit=habit: Stateful(habit), (6,)) for habit in ("counts", "caches", "clamps")},
     "frozen and unused": (lambda: Moody(False), (6,)),
     "sometimes unused": (lambda: Moody(True), (6,)),
 }
@@ -293,3 +318,59 @@ def test_a_replaced_parameter_is_refused():
     models[0].load_state_dict(nn.Linear(2, 2).state_dict(), assign=True)
     with pytest.raises(InputError, match="weight was replaced"):
         optimizer.step()
+
+
+def test_a_token_out_of_range_does_not_read_a_neighbours_table():
+    for token in (4, -1):
+        with pytest.raises(IndexError):
+            dt.Replicas(nn.Embedding(4, 2), 3)(torch.tensor([[0], [token], [0]]))
+
+
+def test_a_tuple_holds_stacked_tensors():
+    models, (x, y, z) = dt.Replicas(nn.Bilinear(2, 2, 2), 2), torch.randn(3, 2, 2, 2)
+    found = models.losses(lambda out, pair: (out * pair[0] - pair[1]).sum(), (x, y), (y, z))
+    torch.testing.assert_close(found, torch.stack([(models[i](x[i], y[i]) * y[i] - z[i]).sum() for i in (0, 1)]))
+
+
+@pytest.mark.parametrize("through", ["stack", "nodes"])
+@pytest.mark.parametrize("batched", [None, False])
+def test_settings_and_hooks_apply_whichever_way_they_are_made(through, batched):
+    models = dt.Replicas(nn.Sequential(nn.Linear(6, 5), nn.BatchNorm1d(5), nn.Dropout()), 3, batched=batched)
+    nodes, (inputs, targets) = list(models), batch((6,))
+    for layers in [models.module] if through == "stack" else nodes:
+        layers[1].eval()
+        layers[2].p = 0.0
+    assert models(inputs).ne(0).all() and nodes[2][1].running_mean.eq(0).all()
+    handles = [
+        m.register_forward_hook(lambda *given: 0 * given[2]) for m in ([models.module] if through == "stack" else nodes)
+    ]
+    assert models(inputs).eq(0).all()
+    for handle in handles:
+        handle.remove()
+    nodes[1][0].weight.register_hook(torch.zeros_like)
+    models.losses(cross_entropy, inputs, targets).sum().backward()
+    assert [bool(node[0].weight.grad.any()) for node in nodes] == [True, False, True]
+
+
+def test_freezing_all_and_thawing_a_head():
+    models = dt.Replicas(nn.Sequential(nn.Linear(2, 2), nn.Linear(2, 2)), 3)
+    nodes = list(models)
+    models.requires_grad_(False)
+    for node in nodes:
+        node[1].requires_grad_(True)
+    models(torch.ones(3, 1, 2))
+    assert [p.requires_grad for p in models.parameters()] == [False, False, True, True]
+
+
+@pytest.mark.parametrize("through", ["stack", "node"])
+def test_a_new_layer_is_refused(through):
+    models = dt.Replicas(nn.Sequential(nn.Linear(2, 2)), 3)
+    (models.module if through == "stack" else models[0])[0] = nn.Linear(2, 2)
+    for _ in range(2):
+        with pytest.raises(InputError, match="Change the model first"):
+            models(torch.ones(3, 1, 2))
+
+
+def test_apply_sees_each_nodes_own_shapes():
+    models = dt.Replicas(nn.Linear(100, 100), 3).apply(lambda layer: nn.init.kaiming_normal_(layer.weight))
+    assert models.module.weight.std().item() == pytest.approx(0.02**0.5, rel=0.05)

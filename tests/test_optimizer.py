@@ -16,7 +16,7 @@ from torch.optim import lr_scheduler
 
 import decentorch as dt
 from decentorch.algorithms import ARNH, DGD, HBNPGT, PushPull, nesterov_schedule
-from decentorch.errors import InputError, NonFiniteGradient
+from decentorch.errors import HazardWarning, InputError, NonFiniteGradient
 from decentorch.links import Differences, LogBits
 from tests import reference
 from tests.common import DIGRAPH, METHODS, UNDIRECTED, N, Quadratic, losses, network_for, settings_for, weights
@@ -378,3 +378,34 @@ def test_refusals(change, message):
 def test_refused_options(build, message):
     with pytest.raises(InputError, match=message):
         build()
+
+
+@pytest.mark.parametrize("name", ["abm", "abn", "frozen", "arnh", "addopt_nesterov"])
+def test_weights_loaded_in_mid_run_do_not_count_as_momentum(name):
+    models = dt.Replicas(nn.Linear(1, 1, bias=False), N)
+    optimizer = dt.DecentralizedOptimizer(
+        models, UNDIRECTED if name != "addopt_nesterov" else COMPLETE, name, lr=0, momentum=0.2
+    )
+    optimizer.step()
+    models.load_state_dict({"module.weight": torch.full((N, 1, 1), 5.0)})
+    optimizer.step()
+    np.testing.assert_allclose(weights(models), 5, atol=1e-5)
+
+
+def test_a_scheduler_that_raises_the_momentum_above_the_cap_is_warned_of():
+    optimizer = dt.DecentralizedOptimizer(
+        dt.Replicas(mlp(), 16), dt.graphs.exponential(16), "abn", lr=0.1, momentum=0.5
+    )
+    lr_scheduler.OneCycleLR(optimizer, 0.1, total_steps=10)
+    with pytest.warns(HazardWarning, match="momentum 0.95"):
+        optimizer.step()
+
+
+def test_an_absent_node_cannot_poison_the_rest():
+    models = [mlp() for _ in range(N)]
+    optimizer = dt.DecentralizedOptimizer(models, DIGRAPH, "abn", lr=0.1, momentum=0.2)
+    optimizer.leave(1)
+    nn.init.constant_(models[1][0].weight, math.nan)
+    train(models, optimizer, 3)
+    assert np.isfinite(weights(models)).all(1).tolist() == [True, False, True, True, True, True]
+    assert np.isfinite(weights([optimizer.average_model()])).all()

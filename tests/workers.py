@@ -18,7 +18,7 @@ from torch import nn
 import decentorch as dt
 from decentorch import transport
 from decentorch.algorithms import PushPull
-from decentorch.errors import InputError, NonFiniteGradient, PeerError
+from decentorch.errors import HazardWarning, InputError, NonFiniteGradient, PeerError
 from decentorch.links import Differences, LogBits, LogQuantizer, TopK
 from tests.common import DIGRAPH, METHODS, SYMMETRIC, Quadratic, settings_for, weights
 
@@ -121,6 +121,14 @@ def guards():
             dt.DecentralizedOptimizer(**usual | (change if odd else {}))
     with pytest.raises(InputError, match=r"3 nodes, but the processes hold 1 \+ 1"):
         dt.DecentralizedOptimizer(**usual | {"network": nx.complete_graph(3)})
+
+    with pytest.raises(InputError, match="disagree on the lr"):
+        dt.DecentralizedOptimizer(**usual | {"algorithm": "nids", "lr": 0.1 + RANK})
+    optimizer = dt.DecentralizedOptimizer(**usual)
+    usual["models"](torch.ones(2)).sum().backward()
+    nn.init.zeros_(usual["models"].weight)
+    with pytest.warns(HazardWarning, match="already on their way"):
+        optimizer.step()
 
     torch.manual_seed(0)
     for scaler in (torch.amp.GradScaler("cpu"), torch.amp.GradScaler("cpu", enabled=False)):

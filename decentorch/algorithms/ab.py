@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from decentorch.algorithms import hazards
-from decentorch.algorithms.base import Needs, Ordered, Step, extrapolate
+from decentorch.algorithms.base import Needs, Ordered, Step, extrapolate, memory
 from decentorch.gossip import ColumnStochastic, RowStochastic
 from decentorch.network import Network
 from decentorch.wire import Wire
@@ -23,7 +23,7 @@ class State(NamedTuple):
     A: RowStochastic
     B: ColumnStochastic
     u: Tensor
-    earlier: Tensor  # x⁻ for heavy ball, y for Nesterov, empty without momentum
+    lead: Tensor  # x − x⁻ for heavy ball, x − y for Nesterov
 
 
 class AB(Ordered):
@@ -32,8 +32,7 @@ class AB(Ordered):
     needs = Needs(row=True, column=True)
 
     def init(self, x: Tensor, wire: Wire) -> State:
-        earlier = x.clone() if self.has_momentum else x.new_empty(len(x), 0)
-        return State(RowStochastic(wire), ColumnStochastic(wire), torch.zeros_like(x), earlier)
+        return State(RowStochastic(wire), ColumnStochastic(wire), torch.zeros_like(x), memory(self, x))
 
     def update(self, x: Tensor, g: Tensor, state: State, step: Step) -> None:
         A, B, u, _ = state
@@ -49,10 +48,9 @@ class ABM(AB):
     has_momentum = True
 
     def update(self, x: Tensor, g: Tensor, state: State, step: Step) -> None:
-        velocity = torch.sub(x, state.earlier, out=step.spare)
-        state.earlier.copy_(x)
+        before = step.spare.copy_(x)
         super().update(x, g, state, step)
-        x.addcmul_(step.momentum, velocity)
+        torch.sub(x.addcmul_(step.momentum, state.lead), before, out=state.lead)
 
     def hazards(self, network: Network, momentum: float) -> Iterator[str]:
         return hazards.momentum_cap(self.name, network, "row", hazards.heavy_ball, momentum)
@@ -64,8 +62,9 @@ class ABN(AB):
     has_momentum = True
 
     def update(self, x: Tensor, g: Tensor, state: State, step: Step) -> None:
+        y = torch.sub(x, state.lead, out=state.lead)
         super().update(x, g, state, step)
-        extrapolate(x, state.earlier, step)
+        extrapolate(x, y, step)
 
     def hazards(self, network: Network, momentum: float) -> Iterator[str]:
         return hazards.momentum_cap(self.name, network, "row", hazards.nesterov, momentum)

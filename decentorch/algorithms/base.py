@@ -192,10 +192,16 @@ class Ordered(Algorithm):
 
 
 def extrapolate(x: Tensor, y: Tensor, step: Step) -> None:
-    """Nesterov's line. x holds y⁺ and becomes y⁺ + β(y⁺ − y); y becomes y⁺."""
-    step.scratch.copy_(x)
-    x.lerp_(y, -step.momentum)
-    y.copy_(step.scratch)
+    """Nesterov's line. x holds y⁺ and becomes x⁺ = y⁺ + β(y⁺ − y); y becomes the lead x⁺ − y⁺.
+
+    States keep that lead, and not y itself, so that weights loaded in mid-run do not count as a move.
+    """
+    x.add_(torch.sub(x, y, out=y).mul_(step.momentum))
+
+
+def memory(algorithm: Algorithm, x: Tensor) -> Tensor:
+    """Zeros to keep a momentum in, or an empty tensor if the method has none."""
+    return torch.zeros_like(x) if algorithm.has_momentum else x.new_empty(len(x), 0)
 
 
 def nesterov_schedule(step: int) -> float:

@@ -31,11 +31,13 @@ def check_momentum(algorithm: Algorithm, momentum: Any, nodes: int) -> float | l
     return value
 
 
-def warn_of_hazards(algorithm: Algorithm, network: Network, momentum: Any) -> None:
-    """Warn the caller's caller of a set-up that is known to fail."""
+def warn_of_hazards(algorithm: Algorithm, network: Network, momentum: Any) -> bool:
+    """Warn of a set-up that is known to fail, and return whether there was cause."""
     value = 0.999 if momentum is nesterov_schedule else momentum(0) if callable(momentum) else momentum
-    for message in algorithm.hazards(network, float(np.max(numbers("momentum", value)))):
+    messages = list(algorithm.hazards(network, float(np.max(numbers("momentum", value)))))
+    for message in messages:
         warnings.warn(message, HazardWarning, stacklevel=3)
+    return bool(messages)
 
 
 def check_absence(algorithm: Algorithm, network: Network, absent: frozenset[int]) -> None:
@@ -101,7 +103,12 @@ class Engine:
 
     def send_early(self) -> None:
         """Start the transfers that do not wait for the gradient."""
-        self.algorithm.send_early(self.x, self.state)
+        if not self.wire.absent:  # a step first blanks the rows of absent nodes
+            self.algorithm.send_early(self.x, self.state)
+
+    def sent_early(self) -> bool:
+        """Whether any such transfer is under way."""
+        return any(isinstance(part, Gossip) and part.started for part in self.state)
 
     def cancel_early(self) -> None:
         """Discard those transfers, because x or the state is about to be replaced."""
@@ -113,7 +120,8 @@ class Engine:
         """One step. The caller then advances the wire, which several engines may share."""
         if not self._absent:
             return self.algorithm.update(self.x, g, self.state, self.context)
-        g[self._absent], resting = 0, self.x[self._absent]
+        resting = self.x[self._absent]
+        g[self._absent] = self.x[self._absent] = 0  # a weight of zero would not stop a NaN
         self.algorithm.update(self.x, g, self.state, self.context)
         self.x[self._absent] = resting
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from decentorch.algorithms import hazards
-from decentorch.algorithms.base import Needs, Ordered, Step, extrapolate
+from decentorch.algorithms.base import Needs, Ordered, Step, extrapolate, memory
 from decentorch.gossip import ColumnStochastic, PushSum
 from decentorch.network import Network
 from decentorch.wire import Wire
@@ -37,22 +37,23 @@ class State(NamedTuple):
     push: PushSum
     B: ColumnStochastic
     u: Tensor  # Bs − g
-    y: Tensor  # empty without momentum
+    lead: Tensor  # x − y
 
 
 class ADDOPT(ColumnOnly):
     """x⁺ = Bx − αs;  s⁺ = Bs + g(z⁺) − g(z). Also called Push-DIGing."""
 
     def init(self, z: Tensor, wire: Wire) -> State:
-        y = z.clone() if self.has_momentum else z.new_empty(len(z), 0)
-        return State(PushSum(wire), ColumnStochastic(wire), torch.zeros_like(z), y)
+        return State(PushSum(wire), ColumnStochastic(wire), torch.zeros_like(z), memory(self, z))
 
     def update(self, z: Tensor, g: Tensor, state: State, step: Step) -> None:
-        push, B, u, y = state
+        push, B, u, lead = state
         s = u.add_(g)
         B.start(s)
-        x = self.descend(push.mix, push.numerator(z), s, step)
-        if self.has_momentum:
+        x = push.numerator(z)
+        y = torch.sub(x, lead, out=lead) if self.has_momentum else None
+        self.descend(push.mix, x, s, step)
+        if y is not None:
             extrapolate(x, y, step)
         push.ratio(x)
         torch.sub(B(s, out=step.scratch), g, out=u)

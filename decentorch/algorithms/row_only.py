@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from decentorch.algorithms import hazards
-from decentorch.algorithms.base import Needs, Ordered, Setting, Step, extrapolate
+from decentorch.algorithms.base import Needs, Ordered, Setting, Step, extrapolate, memory
 from decentorch.algorithms.settings import numbers
 from decentorch.gossip import PerronEstimate, RowStochastic
 from decentorch.network import Network
@@ -48,7 +48,7 @@ class FrostState(NamedTuple):
     A_s: RowStochastic
     perron: PerronEstimate
     u: Tensor  # As − g/d
-    y: Tensor  # empty without momentum
+    lead: Tensor  # x − y
 
 
 class FROST(RowOnly):
@@ -59,8 +59,7 @@ class FROST(RowOnly):
 
     def init(self, x: Tensor, wire: Wire) -> FrostState:
         perron = PerronEstimate(wire, exact=self.exact_perron)
-        y = x.clone() if self.has_momentum else x.new_empty(len(x), 0)
-        return FrostState(RowStochastic(wire), RowStochastic(wire), perron, torch.zeros_like(x), y)
+        return FrostState(RowStochastic(wire), RowStochastic(wire), perron, torch.zeros_like(x), memory(self, x))
 
     def update(self, x: Tensor, g: Tensor, state: FrostState, step: Step) -> None:
         A, A_s, perron, u, _ = state
@@ -77,8 +76,9 @@ class FROZEN(FROST):
     has_momentum = True
 
     def update(self, x: Tensor, g: Tensor, state: FrostState, step: Step) -> None:
+        y = torch.sub(x, state.lead, out=state.lead)
         super().update(x, g, state, step)
-        extrapolate(x, state.y, step)
+        extrapolate(x, y, step)
 
 
 class ArnhState(NamedTuple):
@@ -86,7 +86,7 @@ class ArnhState(NamedTuple):
     A_u: RowStochastic
     perron: PerronEstimate
     u: Tensor
-    x: Tensor
+    lead: Tensor  # p − x
     velocity: Tensor  # x − x⁻
 
 
@@ -121,19 +121,18 @@ class ARNH(RowOnly):
         if np.ndim(self.nesterov) == 1:  # type: ignore[arg-type]
             numbers("nesterov", self.nesterov, wire.network.nodes, least=-1)
         perron, u = PerronEstimate(wire, exact=self.exact_perron), torch.zeros_like(x)
-        return ArnhState(RowStochastic(wire), RowStochastic(wire), perron, u, x.clone(), torch.zeros_like(x))
+        return ArnhState(RowStochastic(wire), RowStochastic(wire), perron, u, memory(self, x), memory(self, x))
 
     def update(self, p: Tensor, g: Tensor, state: ArnhState, step: Step) -> None:
-        A, A_u, perron, u, x, velocity = state
+        A, A_u, perron, u, lead, velocity = state
         b = step.tensor(0.0 if self.b is None else self.b)
         gamma = step.momentum if self.nesterov is None else step.tensor(self.nesterov)
-        d = perron(p)
+        d, x = perron(p), torch.sub(p, lead, out=lead)
         h = u.addcdiv_(g, d)
         mixed = A_u(torch.addcmul(h, b, p, value=-1, out=step.scratch), out=step.spare).addcmul_(b, p)
         self.descend(A, p, h, step).addcmul_(step.momentum, velocity)  # p holds x⁺
         torch.sub(p, x, out=velocity)
-        x.copy_(p)
-        p.addcmul_(gamma, velocity)
+        p.add_(torch.mul(gamma, velocity, out=lead))
         torch.addcdiv(mixed, g, d, value=-1, out=u)  # u − (I − A)(h − bp) = A(h − bp) + bp − g/d
 
     def _polynomial(self, eigenvalue: np.ndarray, beta: Any) -> tuple[np.ndarray, np.ndarray]:

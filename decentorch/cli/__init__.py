@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
-from decentorch.errors import InputError, PeerError
+from decentorch.errors import HazardWarning, InputError, PeerError
 
 app = typer.Typer(
     help="Decentralized optimization for PyTorch: compare methods, or train a model without a server.",
@@ -28,7 +28,7 @@ def _in(panel: str) -> Any:
 _data, _network, _methods = _in("Data"), _in("Network"), _in("Methods")
 
 Out = Annotated[Path | None, Option(help="A new folder for the results.", show_default="runs/COMMAND-TIME")]
-Seed = Annotated[int, Option(help="Decides the data, the graph and every other random choice.")]
+Seed = Annotated[int, Option(min=0, max=2**32, help="Decides the data, the graph and every other random choice.")]
 Device = Annotated[str | None, Option(help="A torch device. Only the CPU is tested.", show_default="torch's default")]
 DataDir = Annotated[Path | None, _data("Where MNIST lies, or is downloaded to.", envvar="DECENTORCH_DATA")]
 Graph = Annotated[
@@ -116,6 +116,7 @@ def train(
     batch_size: Annotated[int, _methods("Samples a node and step.")] = 32,
     lr: Annotated[float | None, _methods("The first step size.", show_default="by method")] = None,
     momentum: Annotated[float | None, _methods("Wherever a method has one.", show_default="by method")] = None,
+    weight_decay: Annotated[float, _methods("An L2 term, or adamw's own decay.")] = 0.0,
     schedule: Annotated[str, _methods("How the step size falls: cosine or constant.")] = "cosine",
     optimizer: Annotated[str, _methods("The local optimizer of push_pull and dgd: sgd, adam or adamw.")] = "sgd",
     step_first: StepFirst = False,
@@ -139,6 +140,7 @@ def _call(command: str, context: typer.Context) -> None:
 def main() -> None:
     """Run the command line. A user's mistake ends in a message, and not in a traceback."""
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    warnings.simplefilter("once", HazardWarning)
     try:
         app(prog_name="decentorch")
     except (InputError, PeerError, OSError) as error:

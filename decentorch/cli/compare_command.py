@@ -66,7 +66,7 @@ def run(flags: Any, given: set[str]) -> None:
             entries,
             steps=(500 if large else 5000) if flags.steps is None else flags.steps,
             tolerance=flags.tolerance,
-            metric=flags.metric or ("residual" if flags.data == "synthetic" else "gap" if flags.l2 != 0 else None),
+            metric=flags.metric or (None if flags.data == "synthetic" or problem.optimum is None else "gap"),
             lr=flags.lr,
             momentum=flags.momentum,
             trials=flags.trials,

@@ -82,6 +82,10 @@ def graph_of(flags: Any, default: str, default_nodes: int) -> Any:
         return graph
     name, value = _split("--graph", text)
     lookup("graph", name, known)
+    if flags.directed is not None or flags.graph_layout:
+        raise InputError(
+            f"--directed, --undirected and --graph-layout are for a graph file, not for {name}. Leave them out."
+        )
     n = whole("--nodes", default_nodes if flags.nodes is None else flags.nodes)
     memory.require(
         500 * n * (n if name == "complete" else math.log2(n + 1)), f"A {name} graph of {n:,} nodes", "Use fewer."

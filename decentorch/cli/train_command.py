@@ -57,6 +57,9 @@ def run(flags: Any, given: set[str]) -> None:
     methods = [_method(name, flags, graph, network) for name in dict.fromkeys(shared.names_of(flags.algorithms))]
     if flags.momentum and not any(method.algorithm.has_momentum for method in methods):
         check_momentum(methods[0].algorithm, flags.momentum, network.nodes)
+    if "alpha" in given and flags.partition != "dirichlet":
+        raise InputError(f"--alpha is for --partition dirichlet, not for {flags.partition}. Leave it out.")
+    decay = positive("--weight-decay", flags.weight_decay, or_zero=True)
     model = lookup("model", flags.model, classifiers.MODELS)
     cosine = lookup("schedule", flags.schedule, {"cosine": True, "constant": False})
     seed, epochs = whole("--seed", flags.seed, 0), whole("--epochs", flags.epochs)
@@ -74,8 +77,21 @@ def run(flags: Any, given: set[str]) -> None:
         if stored is None:
             write_json(folder / "settings.json", {"format_version": FORMAT_VERSION, "flags": _fixed(flags)})
     job = Job(
-        *(model, training, test, shards, epochs, flags.batch_size, cosine, absences, every, seed),
-        *(device, flags.timeout, folder, everyone),
+        model=model,
+        train=training,
+        test=test,
+        shards=shards,
+        epochs=epochs,
+        batch_size=flags.batch_size,
+        weight_decay=decay,
+        cosine=cosine,
+        absences=absences,
+        checkpoint_every=every,
+        seed=seed,
+        device=device,
+        timeout=flags.timeout,
+        folder=folder,
+        everyone=everyone,
     )
     try:
         runs = train(job, methods, _baseline(flags) if flags.centralized else None, title)
@@ -104,6 +120,8 @@ def _settle(flags: Any, given: set[str]) -> tuple[Path, dict[str, Any] | None]:
     folder = Path(flags.out or shared.new_folder("train"))
     if not (path := folder / "settings.json").exists():
         require_unused(folder)
+        if resume:
+            print(f"{folder} holds no run to resume, so a new one starts there.", file=sys.stderr)
         return folder, None
     if not resume:
         raise InputError(f"{folder} already holds a run. Add --resume to go on with it, or name another folder.")

@@ -62,3 +62,15 @@ def _hand_over(parameter: Any) -> None:
     own: Any = Tensor.grad
     parameter._stacked_grad()[parameter.row] += own.__get__(parameter)
     own.__set__(parameter, None)
+
+
+class Rows(torch.autograd.Function):
+    """``stack.unbind()``, given the rows. They are not views to autograd, so a model may clamp them in place."""
+
+    @staticmethod
+    def forward(ctx: Any, stack: Tensor, rows: list[Tensor]) -> tuple[Tensor, ...]:
+        return tuple(row.detach() for row in rows)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        return torch.stack(gradients), None

@@ -1,6 +1,5 @@
 """One view of the user's models, whether they are a list of modules or ``Replicas``."""
 
-import copy
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -9,7 +8,7 @@ from torch import Tensor, nn
 
 from decentorch.errors import InputError
 from decentorch.optim.aliases import RowParameter
-from decentorch.optim.node import slots
+from decentorch.optim.node import duplicate, slots
 from decentorch.optim.replicas import Replicas
 from decentorch.transport import Transport, first_difference
 
@@ -56,7 +55,8 @@ class Models:
         found = set()
         for entry in [given] if isinstance(given, Tensor | str) else given:
             entry = entry[1] if isinstance(entry, tuple) else entry
-            key = entry if isinstance(entry, str) else id(entry.stacked if isinstance(entry, RowParameter) else entry)
+            key = entry if isinstance(entry, str) else id(entry)
+            key = id(entry.stacked) if key not in known and isinstance(entry, RowParameter) else key
             if key not in known:
                 shown = f"a tensor of shape {tuple(entry.shape)}" if isinstance(entry, Tensor) else repr(entry)
                 raise InputError(
@@ -98,7 +98,7 @@ class Models:
 
     def mean(self, transport: Transport, chosen: Tensor) -> nn.Module:
         """A new module with the mean of the nodes in the mask. Integer buffers are the first local node's."""
-        model = copy.deepcopy(self.nodes[int(_local(chosen, transport).byte().argmax())])
+        model = duplicate(self.nodes[int(_local(chosen, transport).byte().argmax())])
         state = model.state_dict()
         for name, rows in self.rows(buffers=True):
             if rows.is_floating_point():

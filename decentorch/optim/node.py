@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from decentorch.errors import InputError
 from decentorch.optim.aliases import RowParameter, alias
+from decentorch.optim.watch import MISSING, Watch, is_table, same
 
 
 def slots(module: nn.Module) -> Iterator[tuple[str, dict[str, Any], str]]:
@@ -17,6 +18,23 @@ def slots(module: nn.Module) -> Iterator[tuple[str, dict[str, Any], str]]:
     for prefix, owner in module.named_modules():
         for table in (owner._parameters, owner._buffers):
             yield from ((f"{prefix}.{key}".lstrip("."), table, key) for key in table if table[key] is not None)
+
+
+def duplicate(module: nn.Module, substitutes: dict[int, Any] | None = None) -> nn.Module:
+    """A deep copy, with some tensors substituted by their ids.
+
+    Attributes that still hang in a graph, as ``spectral_norm`` leaves them, would stop ``deepcopy``.
+    """
+    attributes = (value for each in module.modules() for value in vars(each).values() if isinstance(value, Tensor))
+    return copy.deepcopy(module, {id(t): t.detach().clone() for t in attributes if not t.is_leaf} | (substitutes or {}))
+
+
+def refuse_surgery(where: str) -> InputError:
+    """The error for a change of structure after the model was copied."""
+    return InputError(
+        f"The layers or parameters of {where} were changed, but Replicas has already stacked the old ones. "
+        "Change the model first and then copy it, or use a plain list of modules."
+    )
 
 
 @dataclass
@@ -38,8 +56,10 @@ class Node:
             identity: RowParameter.of(tensor, row) if isinstance(tensor, nn.Parameter) else alias(tensor[row])
             for identity, tensor in tensors.items()
         }
-        self.row, self.module = row, copy.deepcopy(stacked, memo)
-        self.submodules = list(self.module.modules())
+        self.row, self.module = row, duplicate(stacked, memo)
+        self.watch, self._shared = Watch(self.module), list(stacked.modules())
+        self.own: set[tuple[int, str]] = set()  # the attributes in which it differs from the stacked module
+        self._surgery = ""
         self.links = [
             _Link(name, key, source, table, table[key], _marks(table[key], source[key]))
             for (name, source, key), (_, table, _) in zip(slots(stacked), slots(self.module), strict=True)
@@ -52,7 +72,9 @@ class Node:
     def sync(self) -> None:
         """Take in any tensor that was replaced on the node, and follow any that was moved in the stack."""
         for link in self.links:
-            current, stacked = link.table[link.key], link.stacked_table[link.key]
+            if (current := link.table.get(link.key)) is None:
+                raise refuse_surgery(f"replicas[{self.row}]")
+            stacked = link.stacked_table[link.key]
             replaced = current is not link.tensor or current.data_ptr() != link.seen[0]
             if not replaced and stacked.data_ptr() == link.seen[1]:
                 continue
@@ -61,7 +83,8 @@ class Node:
                 if (current.shape, current.dtype, current.device) != (row.shape, row.dtype, row.device):
                     raise InputError(
                         f"replicas[{self.row}].{link.name} became {_describe(current)}, while the other nodes have "
-                        f"{_describe(row)}. Undo that, and call .to() on the Replicas, which moves all nodes."
+                        f"{_describe(row)}. Call .to() on the Replicas, which moves all nodes. "
+                        "For tensors that change their shape, use a plain list of modules."
                     )
                 with torch.no_grad():
                     row.copy_(current)
@@ -71,6 +94,18 @@ class Node:
             for twin in self.links:  # tied tensors have several links
                 if twin.tensor is link.tensor:
                     twin.seen = (*_marks(link.tensor, stacked)[:2], twin.seen[2])
+        for index, name, before in self.watch.changes():
+            if self.watch.restructured(index, name, before):
+                self._surgery = f"replicas[{self.row}].{self.watch.names[index]}".rstrip(".")
+            ours, shared = (vars(each[index]).get(name, MISSING) for each in (self.watch.modules, self._shared))
+            alike = same(ours, shared) and not is_table(name)
+            (self.own.discard if alike else self.own.add)((index, name))
+        if self._surgery:
+            raise refuse_surgery(self._surgery)
+
+    def plain(self) -> bool:
+        """Whether the stacked module would compute what this node does."""
+        return not self.own and not any(link.tensor._backward_hooks for link in self.links)
 
     def follow_freezing(self) -> None:
         """Take each parameter's ``requires_grad`` from the stack."""

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -51,6 +52,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     1.5
     """
 
+    _early_version: int | None = None  # the parameters' version when this step's early transfers started
+
     def __init__(
         self,
         models: Replicas | nn.Module | Iterable[nn.Module],
@@ -83,7 +86,16 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         super().__init__([*given, {"params": rest}] if rest else given, defaults)
         self._rest = self.param_groups[-1] if rest else {}
         self._refresh()
-        warn_of_hazards(self.algorithm, self.network, momentum)
+        if self.algorithm.needs.doubly or self.algorithm.needs.balanced:  # they scale by all nodes' largest setting
+            transport.agree(
+                {
+                    "lr and momentum (or one list for all nodes)": str(
+                        groups.per_node(defaults, self.algorithm, self.network.nodes)
+                    )
+                }
+            )
+        warned = warn_of_hazards(self.algorithm, self.network, momentum)
+        self._safe_momentum = math.inf if warned else float(np.max(defaults.get("momentum", 0)))
         if self.algorithm.gradients == "saga":
             warnings.warn(
                 f"{self.algorithm.name} takes the gradients that it is given, and keeps no table of samples here: "
@@ -137,6 +149,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         with torch.enable_grad():
             loss = None if closure is None else closure()
         with torch.no_grad():
+            self._check_early()
             self._begin()
             for index, bucket in self._buckets.items():
                 self._configure(self.param_groups[index], bucket)
@@ -208,7 +221,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             after(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = ("_models", "network", "algorithm", "_wire", "_schedule", "_rest", "_step_supports_amp_scaling")
+        kept = ("_models", "network", "algorithm", "_wire", "_schedule", "_rest", "_safe_momentum")
         return super().__getstate__() | {name: getattr(self, name) for name in kept} | {"_saved": saved.pack(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -258,7 +271,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             handle.remove()
         hook = partial(_send_early, weakref.ref(self))
         self._hooks = [p.register_post_accumulate_grad_hook(hook) for b in self._buckets.values() for p in b.parameters]
-        self._sent_early = False
+        self._early_version = None
 
     def _begin(self) -> None:
         self._refresh()
@@ -269,11 +282,31 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             bucket.engine.send_early()
         self._restart_due = False
 
+    def _version(self) -> int:
+        """A number that grows whenever a trained parameter is written to."""
+        return sum(p._version for bucket in self._buckets.values() for p in bucket.parameters)
+
+    def _check_early(self) -> None:
+        sent, self._early_version = self._early_version, None
+        if sent is not None and sent != self._version() and any(b.engine.sent_early() for b in self._buckets.values()):
+            warnings.warn(
+                f"Parameters changed after the first backward pass of step {self.steps}, when they were already "
+                "on their way, so the neighbours mix the earlier values this once. Change them before backward(), "
+                "or call broadcast() afterwards.",
+                HazardWarning,
+                stacklevel=4,
+            )
+
     def _configure(self, group: dict[str, Any], bucket: Bucket) -> None:
         if self._schedule and group.get("momentum_scheduled"):
             group["momentum"] = self._schedule(self.steps)
         if (settings := groups.current(group)) != bucket.settings:
-            bucket.engine.configure(*groups.per_node(settings, self.algorithm, self.network.nodes), settings)
+            lr, momentum = groups.per_node(settings, self.algorithm, self.network.nodes)
+            if (highest := float(np.max(momentum))) > self._safe_momentum:  # a scheduler or a group has raised it
+                self._safe_momentum = (
+                    math.inf if warn_of_hazards(self.algorithm, self.network, highest) else highest + 0.02
+                )
+            bucket.engine.configure(lr, momentum, settings)
             bucket.settings = settings
 
     def _gather(self) -> list[int]:
@@ -294,12 +327,11 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             bucket.g.add_(bucket.x, alpha=-decay if group.get("maximize") else decay)
         bucket.engine.step(bucket.g)
         bucket.store()
-        self._sent_early = False
 
     def _restart(self) -> None:
         for bucket in self._buckets.values():
             bucket.engine.cancel_early()
-        self._restart_due, self._sent_early = True, False
+        self._restart_due, self._early_version = True, None
 
     def _set_absent(self, absent: frozenset[int]) -> None:
         self._wire.transport.agree({"step": self.steps, "absent nodes": str(sorted(absent))})
@@ -333,7 +365,7 @@ def _listed(group: dict[str, Any]) -> Any:
 
 def _send_early(reference: "weakref.ref[DecentralizedOptimizer]", _: Tensor) -> None:
     optimizer = reference()
-    if optimizer is not None and not optimizer._sent_early:
+    if optimizer is not None and optimizer._early_version is None:
         with torch.no_grad():
             optimizer._begin()
-        optimizer._sent_early = True
+        optimizer._early_version = optimizer._version()

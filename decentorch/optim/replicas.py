@@ -1,6 +1,5 @@
 """n copies of a model, run as one batched module."""
 
-import copy
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -12,8 +11,10 @@ from torch import Tensor, nn
 from torch.utils._pytree import TreeSpec, tree_flatten, tree_map
 
 from decentorch.errors import InputError, whole
-from decentorch.optim.node import Node, slots
+from decentorch.optim.aliases import Rows
+from decentorch.optim.node import Node, duplicate, refuse_surgery, slots
 from decentorch.optim.shortcuts import Shortcuts
+from decentorch.optim.watch import MISSING, Watch, assign, is_table
 
 Call = Callable[..., Any]  # (one node's model, that node's inputs…) -> that node's result
 
@@ -39,6 +40,8 @@ class Replicas(nn.Module):
         super().__init__()
         if not isinstance(model, nn.Module):
             raise InputError(f"Replicas got {model!r}, which is not a module. Pass an instance, such as MyModel().")
+        if any(isinstance(each, torch.jit.ScriptModule) for each in model.modules()):
+            raise InputError("Replicas cannot stack a scripted module. Pass the plain model, or a list of modules.")
         self.n, self.batched = whole("n", n), batched
         stacks: dict[int, Any] = {}
         for name, table, key in slots(model):
@@ -48,12 +51,13 @@ class Replicas(nn.Module):
             stacks[id(tensor)] = (
                 nn.Parameter(stack, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else stack
             )
-        self.module = copy.deepcopy(model, stacks)
+        self.module = duplicate(model, stacks)
         self.training = model.training
         for module in self.module.modules():
             if isinstance(module, nn.Embedding | nn.EmbeddingBag):
                 module.sparse = False  # gossip is dense anyway, and sparse rows cannot be stacked
         self._nodes: dict[int, Node] = {}
+        self._watch, self._surgery = Watch(self.module), False
         self._can_batch: dict[tuple[bool, bool], bool] = {}
         self.register_state_dict_post_hook(_compact)
 
@@ -67,10 +71,12 @@ class Replicas(nn.Module):
         if not -self.n <= index < self.n:
             raise IndexError(f"There is no node {index} among {self.n} replicas. Count from 0 to {self.n - 1}.")
         row = int(index) % self.n
+        self._spread_changes()
         if row not in self._nodes:
             with torch.inference_mode(False):
                 self._nodes[row] = Node(self.module, row)
         self._nodes[row].sync()
+        self._nodes[row].follow_freezing()
         return self._nodes[row].module
 
     def forward(self, *inputs: Any, **named: Any) -> Any:
@@ -81,15 +87,13 @@ class Replicas(nn.Module):
         """``loss_fn(model_i(inputs[i]), targets[i])`` for each node i, shape ``[n]``.
 
         ``inputs`` and ``targets`` are ``[n, batch, …]``, or lists of n batches that may differ in size.
-        A dict of inputs is passed as keyword arguments. Call ``backward()`` on the sum, not on the mean.
+        A tuple or a dict of inputs becomes the model's arguments. Call ``backward()`` on the sum, not on the mean.
         """
 
         def loss(model: Any, x: Any, y: Any) -> Tensor:
-            return loss_fn(model(**x) if isinstance(x, dict) else model(x), y)
+            return loss_fn(model(**x) if isinstance(x, dict) else model(*x) if type(x) is tuple else model(x), y)
 
-        values = self._map(
-            loss, *(_PerNode(each) if isinstance(each, list | tuple) else each for each in (inputs, targets))
-        )
+        values = self._map(loss, *(_PerNode(each) if isinstance(each, list) else each for each in (inputs, targets)))
         if values.numel() != self.n:
             raise InputError(
                 f"loss_fn returned shape {tuple(values.shape[1:])} for one node. Return one number, such as the mean."
@@ -98,6 +102,7 @@ class Replicas(nn.Module):
 
     def sync(self) -> None:
         """Bring the stack and the modules that ``replicas[i]`` handed out into step. Every run does this."""
+        self._spread_changes()
         changed = [(name, stacked) for node in self._nodes.values() for name, stacked in node.refrozen()]
         for name, count in Counter(name for name, _ in changed).items():
             if count != self.n:
@@ -114,7 +119,31 @@ class Replicas(nn.Module):
     def train(self, mode: bool = True) -> Self:
         for node in self._nodes.values():
             node.module.train(mode)
-        return super().train(mode)
+        super().train(mode)
+        self._spread_changes()
+        return self
+
+    def requires_grad_(self, requires_grad: bool = True) -> Self:
+        self.sync()
+        super().requires_grad_(requires_grad)
+        self.sync()
+        return self
+
+    def apply(self, fn: Callable[[nn.Module], None]) -> Self:
+        """Apply ``fn`` to each node's own modules, since an initialiser would misread the stacked shapes."""
+        for node in self:
+            node.apply(fn)
+        return self
+
+    def _spread_changes(self) -> None:
+        """Repeat on every node what was set on the stacked module, such as a mode, a rate or a hook."""
+        for index, name, before in self._watch.changes():
+            self._surgery |= self._watch.restructured(index, name, before)
+            for node in self._nodes.values() if not is_table(name) else ():
+                assign(node.watch.modules[index], name, vars(self._watch.modules[index]).get(name, MISSING), before)
+                node.own.discard((index, name))
+        if self._surgery:
+            raise refuse_surgery("replicas.module")
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Convert row by row, since a memory format such as channels-last speaks of one node's shape."""
@@ -132,7 +161,10 @@ class Replicas(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         self.sync()
-        return super().__getstate__() | {"_nodes": {}}
+        return super().__getstate__() | {"_nodes": {}, "_watch": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_watch": Watch(state["_modules"]["module"])})
 
     def _save_to_state_dict(self, *arguments: Any) -> None:
         self.sync()
@@ -145,7 +177,7 @@ class Replicas(nn.Module):
             if isinstance(leaf, Tensor | _PerNode) and leaf.shape[:1] != (self.n,):
                 raise InputError(
                     f"An input has shape {tuple(leaf.shape)}, but there are {self.n} nodes. "
-                    f"Give each node its own batch, as [{self.n}, batch, …]."
+                    f"Give each node its own batch, as [{self.n}, batch, …] or in a list of {self.n}."
                 )
         if self.batched is False or any(isinstance(leaf, _PerNode) for leaf in leaves):
             return self._loop(call, leaves, structure)
@@ -175,15 +207,12 @@ class Replicas(nn.Module):
         return result
 
     def _worth_batching(self) -> bool:
-        """Not if hooks expect plain tensors or nodes differ in mode, and not for convolutions on a CPU."""
-        modules = list(self.module.modules())
-        if any(isinstance(m, nn.modules.conv._ConvNd) and m.weight.is_cpu for m in modules):
-            return False
-        return not any(
-            m.training != shared.training or m._forward_hooks or m._forward_pre_hooks or m._backward_hooks
-            for own in (modules, *(node.submodules for node in self._nodes.values()))
-            for m, shared in zip(own, modules, strict=True)
-        )
+        """Not for convolutions on a CPU, nor if hooks expect plain tensors or a node has settings of its own."""
+        for m in self._watch.modules:
+            hooked = m._forward_hooks or m._forward_pre_hooks or m._backward_hooks or m._backward_pre_hooks
+            if hooked or (isinstance(m, nn.modules.conv._ConvNd) and m.weight.is_cpu):
+                return False
+        return all(node.plain() for node in self._nodes.values())
 
     def _batch(self, call: Call, leaves: list[Any], structure: TreeSpec) -> Any:
         places = [(table, key) for _, table, key in slots(self.module)]
@@ -199,22 +228,35 @@ class Replicas(nn.Module):
                         row.copy_(table[key].detach())
             return result
 
-        with Shortcuts():
-            return torch.vmap(one, randomness="different")(*stacks, *(x for x in leaves if isinstance(x, Tensor)))
+        try:
+            with Shortcuts():
+                result = torch.vmap(one, randomness="different")(*stacks, *(x for x in leaves if isinstance(x, Tensor)))
+        finally:
+            kept = self._watch.undo()
+        if kept:
+            raise InputError(f"The model sets {kept[0]} as it runs, which nodes cannot share. Leave batched unset.")
+        return result
 
     def _loop(self, call: Call, leaves: list[Any], structure: TreeSpec) -> Any:
-        rows = {id(parameter): parameter.unbind() for parameter in self.module.parameters()}
+        models = list(self)
+        own = [list(model.parameters()) for model in models]
+        rows = [Rows.apply(stack, [each[k] for each in own]) for k, stack in enumerate(self.module.parameters())]
 
         def one(i: int) -> Any:
             data = structure.unflatten([leaf[i] if isinstance(leaf, Tensor | _PerNode) else leaf for leaf in leaves])
-            model, links = self[i], [x for x in self._nodes[i].links if isinstance(x.tensor, nn.Parameter)]
-            own = [rows[id(x.stacked_table[x.key])][i] for x in links]
-            with _placed([(x.table, x.key) for x in links], own):
-                return call(model, *data)
+            # A parameter with a hook of its own stays in place, and hands its gradient to the stack itself.
+            lent = {id(p): row[i] for p, row in zip(own[i], rows, strict=True) if not p._backward_hooks}
+            links = [link for link in self._nodes[i].links if id(link.tensor) in lent]
+            with _placed([(link.table, link.key) for link in links], [lent[id(link.tensor)] for link in links]):
+                result = call(models[i], *data)
+            for link in links:
+                if (row := lent[id(link.tensor)]).data_ptr() != link.tensor.data_ptr():  # the model assigned .data
+                    link.tensor.data.copy_(row.data)
+            return result
 
         results = [one(i) for i in range(self.n)]
         self.sync()
-        return tree_map(lambda *each: None if each[0] is None else torch.stack(each), *results)
+        return tree_map(lambda *each: torch.stack(each) if isinstance(each[0], Tensor) else each[0], *results)
 
 
 @contextmanager

@@ -58,7 +58,7 @@ def pack(optimizer: "DecentralizedOptimizer") -> dict[str, Any]:
 def unpack(optimizer: "DecentralizedOptimizer", state: dict[str, Any]) -> None:
     """Check a state against the optimizer, and only then load it."""
     optimizer._refresh()
-    check(optimizer, state)
+    _check(optimizer, state)
     about, wire = state["decentorch"], optimizer._wire
     optimizer._restart()
     optimizer._restart_due, wire.bytes_sent = about["restart_due"], about["bytes_sent"]
@@ -72,22 +72,29 @@ def unpack(optimizer: "DecentralizedOptimizer", state: dict[str, Any]) -> None:
         group.update(stored)
 
 
-def check(optimizer: "DecentralizedOptimizer", state: dict[str, Any]) -> None:
-    """Refuse a state that belongs to something else."""
-    if "decentorch" not in state:
-        raise InputError("This state is not a DecentralizedOptimizer's. Load it into the optimizer that saved it.")
+def require_same(optimizer: "DecentralizedOptimizer", state: dict[str, Any], what: str, **more: Any) -> None:
+    """Refuse a state of another method, graph, link or model. ``more`` are further pairs that have to match."""
     about = state["decentorch"]
-    require_version(about["format_version"], FORMAT_VERSION, "This optimizer state")
-    facts = {name: (about[name], ours) for name, ours in optimizer._identity().items()}
-    facts["number of parameter groups"] = len(state["param_groups"]), len(optimizer.param_groups)
-    facts["choice of frozen parameters or groups"] = about["trained"], contents(optimizer)
-    for name, pair in facts.items():
+    require_version(about["format_version"], FORMAT_VERSION, what)
+    for name, pair in ({name: (about[name], ours) for name, ours in optimizer._identity().items()} | more).items():
         if pair[0] != pair[1]:
             theirs, ours = first_difference(*pair)
             raise InputError(
-                f"The state was saved with another {name}: it has {theirs}, and this optimizer has {ours}. "
-                "Build the optimizer as it was, or load only the models' weights."
+                f"{what} was saved with another {name.replace('_', ' ')}: it has {theirs}, and this optimizer has "
+                f"{ours}. Build the optimizer as it was, or start a new run."
             )
+
+
+def _check(optimizer: "DecentralizedOptimizer", state: dict[str, Any]) -> None:
+    if "decentorch" not in state:
+        raise InputError("This state is not a DecentralizedOptimizer's. Load it into the optimizer that saved it.")
+    require_same(
+        optimizer,
+        state,
+        "The state",
+        number_of_parameter_groups=(len(state["param_groups"]), len(optimizer.param_groups)),
+        choice_of_frozen_parameters_or_groups=(state["decentorch"].get("trained"), contents(optimizer)),
+    )
     if not optimizer._schedule and any(group.get("momentum_scheduled") for group in state["param_groups"]):
         raise InputError("The state was saved with a momentum schedule. Give the optimizer that function again.")
     for node in optimizer.nodes:

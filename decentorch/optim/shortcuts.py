@@ -1,4 +1,4 @@
-"""Faster equivalents, under ``torch.vmap``, of two functions that nearly every model calls."""
+"""Stand-ins, under ``torch.vmap``, for three common functions that it runs slowly or wrongly."""
 
 from typing import Any
 
@@ -19,6 +19,8 @@ class Shortcuts(TorchFunctionMode):
             return _linear(*args)
         if func is functional.cross_entropy and len(args) == 2 and _is_plain(args[0], args[1], kwargs):
             return _cross_entropy(args[0], args[1], kwargs.get("ignore_index", -100))
+        if func is functional.embedding:
+            return _embedding(*args, **kwargs)
         return func(*args, **kwargs)
 
 
@@ -40,3 +42,13 @@ def _cross_entropy(scores: Tensor, classes: Tensor, ignored: int) -> Tensor:
     counted = classes != ignored
     picked = scores.log_softmax(1).gather(1, (classes * counted)[:, None])[:, 0]
     return -picked.where(counted, 0).sum() / counted.sum()
+
+
+def _embedding(tokens: Tensor, weight: Tensor, padding_idx: int | None = None, **options: Any) -> Tensor:
+    """vmap would join the nodes' tables into one, lose ``padding_idx``, and let a bad token read a neighbour's."""
+    if options.get("max_norm") is not None or options.get("scale_grad_by_freq"):
+        raise NotImplementedError("max_norm and scale_grad_by_freq cannot be batched")
+    flat = tokens.reshape(-1, 1).long()
+    rows = weight.gather(0, flat.expand(-1, weight.shape[1]))
+    rows = rows if padding_idx is None else rows.where(flat != padding_idx % len(weight), rows.detach())
+    return rows.view(*tokens.shape, weight.shape[1])

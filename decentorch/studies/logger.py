@@ -1,6 +1,5 @@
 """TensorBoard runs under the tags that every study shares, so that their curves overlay."""
 
-import math
 import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
@@ -51,13 +50,21 @@ class Logger:
             } | scalars
         if step is None:
             raise InputError("log() got no step, and has no optimizer to ask. Call log(step, loss=…).")
+        if not (self._writer and self._writer.file_writer):
+            return
+        from tensorboard.compat.proto.summary_pb2 import Summary
+
+        here, by_bytes = Summary(), Summary()  # one event for all tags, since each event is slow to write
         for tag, given in scalars.items():
             value = given.item() if hasattr(given, "item") else float(given)
-            if self._writer and math.isfinite(value) and abs(value) < 3e38:  # TensorBoard stores float32
+            if abs(value) < 3e38:  # TensorBoard stores float32, and NaN would spoil its axes
                 value = max(value, FLOOR) if tag in ERRORS else value
-                self._writer.add_scalar(tag, value, step)
-                if tag in ("residual", "gap", "worst_accuracy") and scalars.get("bytes_sent"):
-                    self._writer.add_scalar(f"versus_kilobytes/{tag}", value, int(scalars["bytes_sent"]) // 1000)
+                here.value.add(tag=tag, simple_value=value)
+                if tag in ("residual", "gap", "worst_accuracy"):
+                    by_bytes.value.add(tag=f"versus_kilobytes/{tag}", simple_value=value)
+        self._writer.file_writer.add_summary(here, step)
+        if by_bytes.value and scalars.get("bytes_sent"):
+            self._writer.file_writer.add_summary(by_bytes, int(scalars["bytes_sent"]) // 1000)
 
     def figure(self, tag: str, figure: "Figure | np.ndarray") -> None:
         """Record a matplotlib figure, or its pixels."""

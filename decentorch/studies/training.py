@@ -51,6 +51,7 @@ class Job:
     shards: Sequence[Subset[Any]]
     epochs: int
     batch_size: int
+    weight_decay: float
     cosine: bool
     absences: Mapping[int, Collection[int]]
     checkpoint_every: int | None
@@ -89,7 +90,13 @@ class _Training:
         torch.manual_seed(job.seed)  # every process builds the same start
         self.models = Replicas(job.model().to(job.device), len(nodes))
         self.optimizer = DecentralizedOptimizer(
-            self.models, method.network, method.algorithm, lr=method.lr, momentum=method.momentum, timeout=job.timeout
+            self.models,
+            method.network,
+            method.algorithm,
+            lr=method.lr,
+            momentum=method.momentum,
+            weight_decay=job.weight_decay,
+            timeout=job.timeout,
         )
         self.loader = Loader(job.shards, job.batch_size, seed=job.seed, nodes=nodes)
         self.steps, self.name = job.epochs * len(self.loader), report.folder_name(method.label)
