@@ -184,17 +184,23 @@ class Network:
         figure = Figure(figsize=(5, 5), layout="constrained")
         axes = figure.subplots()
         axes.set_title(repr(self))
-        if self._union.nnz > 1500:  # arrows would be a blot, and slow
-            axes.spy(self._union, markersize=min(3, 250 / self.nodes))
+        if self.nodes > 100:  # arrows would be a blot
+            axes.spy(self._union, markersize=250 / self.nodes)
             axes.set(xlabel="sender", ylabel="receiver")
             return figure
-        arrows = (self._union != self._union.T).nnz > 0
-        graph = nx.from_scipy_sparse_array(self._union.T, create_using=nx.DiGraph if arrows else nx.Graph)
-        graph = nx.relabel_nodes(graph, dict(enumerate(self.labels)))
-        places = self._positions if len(self._positions) == self.nodes else nx.circular_layout(graph)
-        few = self.nodes <= 64
-        style = {"node_size": 200 if few else 15, "node_color": "#9ecae1", "edge_color": "#777", "width": 0.5}
-        nx.draw_networkx(graph, places, ax=axes, with_labels=few, font_size=7, **style)
+        places = self._positions if len(self._positions) == self.nodes else nx.circular_layout(self.labels)
+        points = np.array([places[label][:2] for label in self.labels], dtype=float)
+        points /= np.ptp(points, axis=0).max() or 1
+        receivers, senders = self._union.nonzero()
+        arrows = points[receivers] - points[senders]
+        arrows *= np.maximum(0, 1 - 0.025 / (1e-9 + np.linalg.norm(arrows, axis=1, keepdims=True)))  # stop at the rim
+        if len(arrows):
+            style: dict[str, Any] = {"width": 0.0015, "headwidth": 8, "headlength": 12, "headaxislength": 11}
+            axes.quiver(*points[senders].T, *arrows.T, angles="xy", scale_units="xy", scale=1, color="#666", **style)
+        axes.scatter(points[:, 0], points[:, 1], 200, "#9ecae1", zorder=2)
+        for label, (x, y) in zip(self.labels, points, strict=True):
+            axes.text(x, y, str(label), size=7, ha="center", va="center", parse_math=False)
+        axes.set_aspect("equal")
         axes.set_axis_off()
         return figure
 

@@ -164,4 +164,5 @@ def test_gossip_is_differentiable():
 def test_drawing(graph):
     (axes,) = dt.Network(graph).draw().axes
     assert axes.get_title() == repr(dt.Network(graph))
-    assert axes.patches or axes.lines
+    links = nx.compose_all(graph).number_of_edges() if isinstance(graph, list) else graph.number_of_edges()
+    assert (len(axes.lines[0].get_xdata()) if axes.lines else axes.collections[0].N) == links

@@ -101,7 +101,9 @@ def test_what_a_comparison_writes(tmp_path):
     assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
     for run in runs[1:]:
         events = EventAccumulator(str(tmp_path / "tensorboard" / run.algorithm)).Reload()
-        assert {"residual", "gap", "consensus_error", "accuracy", "bytes_sent"} < set(events.Tags()["scalars"])
+        assert {"residual", "gap", "consensus_error", "accuracy", "bytes_sent", "log10/gap"} < set(
+            events.Tags()["scalars"]
+        )
         assert events.Tags()["images"] == ["graph"] and events.PluginTagToContent("hparams")
         assert events.Scalars("residual")[-1].value == pytest.approx(run["residual"], rel=1e-6)
         assert min(event.value for event in events.Scalars("gap")) > 0
@@ -117,6 +119,7 @@ def test_the_logger_adds_the_optimizers_figures(tmp_path):
         logger.log(loss=torch.tensor(0.5, requires_grad=True))
     events = EventAccumulator(str(tmp_path)).Reload()
     logged = {tag: event.value for tag in events.Tags()["scalars"] for event in events.Scalars(tag) if event.step == 3}
+    assert 10 ** logged.pop("log10/consensus_error") == pytest.approx(logged["consensus_error"])
     assert logged == pytest.approx(
         {"loss": 0.5, "bytes_sent": optimizer.bytes_sent, "consensus_error": optimizer.consensus_error()}
     )

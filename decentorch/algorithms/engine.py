@@ -111,7 +111,7 @@ class Engine:
         return any(isinstance(part, Gossip) and part.started for part in self.state)
 
     def cancel_early(self) -> None:
-        """Discard those transfers, because x or the state is about to be replaced."""
+        """Let those transfers end, and discard them."""
         for part in self.state:
             if isinstance(part, Gossip):
                 part.cancel()

@@ -181,4 +181,4 @@ def show(runs: Sequence[Run], folder: Path) -> None:
     beside = Path(sys.executable).with_name("tensorboard")
     program = beside.relative_to(Path.cwd()) if beside.is_relative_to(Path.cwd()) else beside
     print(f"Results are in {folder}. To see the curves:")
-    print(f"  {shlex.quote(str(program)) if beside.exists() else 'tensorboard'} --logdir {shlex.quote(str(folder))}")
+    print("  " + shlex.join([str(program) if beside.exists() else beside.name, "--logdir", f"{folder}/tensorboard"]))

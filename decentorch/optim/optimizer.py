@@ -2,9 +2,7 @@
 
 import math
 import warnings
-import weakref
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +18,7 @@ from decentorch.network import Graphs, Network, as_network
 from decentorch.optim import groups, saved
 from decentorch.optim.bucket import Bucket, placement
 from decentorch.optim.models import Models
+from decentorch.optim.overlap import Overlap
 from decentorch.optim.replicas import Replicas
 from decentorch.transport import TIMEOUT, Processes, connect
 from decentorch.wire import Wire
@@ -52,7 +51,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     1.5
     """
 
-    _early_version: int | None = None  # the parameters' version when this step's early transfers started
+    _overlap: Overlap | None = None
 
     def __init__(
         self,
@@ -149,7 +148,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         with torch.enable_grad():
             loss = None if closure is None else closure()
         with torch.no_grad():
-            self._check_early()
+            if self._overlap:
+                self._overlap.finish(self.steps)
             self._begin()
             for index, bucket in self._buckets.items():
                 self._configure(self.param_groups[index], bucket)
@@ -243,8 +243,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         if self._models.marks() == self._marks:
             return
         self._models.require_alike()
-        for bucket in self._buckets.values():
-            bucket.engine.cancel_early()
+        if self._overlap:
+            self._overlap.cancel()
         old, self._buckets = self._buckets, {}
         for index, group in enumerate(self.param_groups):
             names = [
@@ -262,16 +262,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
                 bucket.engine.load_node_states(before.engine.node_states())
         if isinstance(self._wire.transport, Processes) and self._buckets != old:
             self._wire.transport.agree({"model": saved.contents(self, with_types=True)})
-            self._hook_backward()
+            self._overlap = Overlap(self._buckets.values(), self._begin)
         self._marks = self._models.marks()
-
-    def _hook_backward(self) -> None:
-        """Have the first gradient of a step start the transfers that do not depend on it."""
-        for handle in self.__dict__.get("_hooks", []):
-            handle.remove()
-        hook = partial(_send_early, weakref.ref(self))
-        self._hooks = [p.register_post_accumulate_grad_hook(hook) for b in self._buckets.values() for p in b.parameters]
-        self._early_version = None
 
     def _begin(self) -> None:
         self._refresh()
@@ -281,21 +273,6 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
                 bucket.engine.restart()
             bucket.engine.send_early()
         self._restart_due = False
-
-    def _version(self) -> int:
-        """A number that grows whenever a trained parameter is written to."""
-        return sum(p._version for bucket in self._buckets.values() for p in bucket.parameters)
-
-    def _check_early(self) -> None:
-        sent, self._early_version = self._early_version, None
-        if sent is not None and sent != self._version() and any(b.engine.sent_early() for b in self._buckets.values()):
-            warnings.warn(
-                f"Parameters changed after the first backward pass of step {self.steps}, when they were already "
-                "on their way, so the neighbours mix the earlier values this once. Change them before backward(), "
-                "or call broadcast() afterwards.",
-                HazardWarning,
-                stacklevel=4,
-            )
 
     def _configure(self, group: dict[str, Any], bucket: Bucket) -> None:
         if self._schedule and group.get("momentum_scheduled"):
@@ -329,9 +306,9 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         bucket.store()
 
     def _restart(self) -> None:
-        for bucket in self._buckets.values():
-            bucket.engine.cancel_early()
-        self._restart_due, self._early_version = True, None
+        if self._overlap:
+            self._overlap.cancel()
+        self._restart_due = True
 
     def _set_absent(self, absent: frozenset[int]) -> None:
         self._wire.transport.agree({"step": self.steps, "absent nodes": str(sorted(absent))})
@@ -361,11 +338,3 @@ def _listed(group: dict[str, Any]) -> Any:
     if not isinstance(group["params"], Tensor | str):
         group["params"] = list(group["params"])
     return group["params"]
-
-
-def _send_early(reference: "weakref.ref[DecentralizedOptimizer]", _: Tensor) -> None:
-    optimizer = reference()
-    if optimizer is not None and optimizer._early_version is None:
-        with torch.no_grad():
-            optimizer._begin()
-        optimizer._early_version = optimizer._version()

@@ -1,5 +1,6 @@
 """TensorBoard runs under the tags that every study shares, so that their curves overlay."""
 
+import math
 import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
@@ -60,6 +61,8 @@ class Logger:
             if abs(value) < 3e38:  # TensorBoard stores float32, and NaN would spoil its axes
                 value = max(value, FLOOR) if tag in ERRORS else value
                 here.value.add(tag=tag, simple_value=value)
+                if tag in ERRORS:  # readable as it opens, without switching to a log axis
+                    here.value.add(tag=f"log10/{tag}", simple_value=math.log10(value))
                 if tag in ("residual", "gap", "worst_accuracy"):
                     by_bytes.value.add(tag=f"versus_kilobytes/{tag}", simple_value=value)
         self._writer.file_writer.add_summary(here, step)

@@ -31,6 +31,7 @@ def draw_runs(runs: Sequence[Run], metric: str = "residual", across: str = "step
     if axes is None:
         return curves(runs, [(across, metric)])
     dashes: dict[Any, Any] = defaultdict(lambda: itertools.cycle(_DASHES))
+    next(dashes["black"])  # centralized baselines are never solid
     for run in runs:
         name = run.algorithm.replace("(", ",").partition(",")[0]
         colour = "black" if name.startswith("central") else _COLOURS.get(name)

@@ -26,8 +26,6 @@ from decentorch.studies.logger import pixels
 from decentorch.studies.results import Run, load_results, save_results
 from decentorch.transport import Transport, local_nodes
 
-_SAMPLE = 1000  # images behind each score before the last, which uses them all
-
 
 @dataclass(frozen=True)
 class Method:
@@ -102,6 +100,7 @@ class _Training:
         self.steps, self.name = job.epochs * len(self.loader), report.folder_name(method.label)
         self.rows: list[dict[str, float]] = []
         self.seconds = 0.0
+        self.samples = _sample(job.train, 10_000), _sample(job.test, 1000)  # for every score but the last
 
     def run(self) -> Run:
         job, method = self.job, self.method
@@ -133,13 +132,14 @@ class _Training:
     def _loop(self) -> str:
         job, optimizer, loader = self.job, self.optimizer, self.loader
         broken, every = False, job.checkpoint_every or len(loader)
+        marks = range(0, len(loader), math.ceil(len(loader) / math.ceil(5 / job.epochs)))  # five scores or more
         with report.progress_bar(self.leads) as bar:
             task = bar.add_task(self.method.label, total=self.steps, completed=loader.step)
             while loader.step < self.steps:
                 for inputs, targets in loader:
                     broken |= not self._step(inputs.to(job.device), targets.to(job.device))
                     bar.advance(task)
-                    scores = loader.step % len(loader) in (0, len(loader) // 2)
+                    scores = loader.step % len(loader) in marks
                     if scores or loader.step % every == 0:  # all processes are here, so they can stop together
                         broken = any(job.everyone.gather(broken))
                         if scores or broken:
@@ -183,14 +183,13 @@ class _Training:
     @torch.no_grad()
     def _score(self) -> dict[str, float]:
         job, optimizer, step = self.job, self.optimizer, self.loader.step
+        training, test = (job.train.tensors, job.test.tensors) if step == self.steps else self.samples
 
-        def outputs(model: nn.Module, data: TensorDataset) -> tuple[torch.Tensor, torch.Tensor]:
-            images, labels = (t if step == self.steps else t[:: max(1, len(t) // _SAMPLE)] for t in data.tensors)
-            return torch.cat([model(batch.to(job.device)).cpu() for batch in images.split(500)]), labels
+        def outputs(model: nn.Module, images: torch.Tensor) -> torch.Tensor:
+            return torch.cat([model(batch.to(job.device)).cpu() for batch in images.split(1000)])
 
         def accuracy(model: nn.Module) -> float:
-            scores, labels = outputs(model, job.test)
-            return float((scores.argmax(1) == labels).double().mean())
+            return float((outputs(model, test[0]).argmax(1) == test[1]).double().mean())
 
         mean, present = optimizer.average_model(), [node not in optimizer.absent for node in optimizer.nodes]
         own = [accuracy(self.models[row]) for row, here in enumerate(present) if here]
@@ -198,8 +197,12 @@ class _Training:
             "step": step,
             "epoch": step / len(self.loader),
             "bytes_sent": optimizer.bytes_sent,
-            "loss": float(cross_entropy(*outputs(mean, job.train))),
+            "loss": float(cross_entropy(outputs(mean, training[0]), training[1])),
             "accuracy": accuracy(mean),
             "worst_accuracy": min(job.everyone.gather(min(own, default=1.0))),
             "consensus_error": optimizer.consensus_error(),
         }
+
+
+def _sample(data: TensorDataset, count: int) -> tuple[torch.Tensor, ...]:
+    return data[torch.randperm(len(data), generator=torch.Generator().manual_seed(0))[:count]]

@@ -6,13 +6,13 @@ import sys
 
 import torch
 
-from benchmarks import convex, deep, processes, scaling
+from benchmarks import convex, deep, overhead, processes, scaling
 from decentorch.errors import InputError, lookup
 
 PARTS = {
     "small": convex.small,
     "mnist": convex.mnist,
-    "logging": convex.logging,
+    "overhead": overhead.overhead,
     "replicas": deep.replicas,
     "memory": deep.memory,
     "scaling": scaling.scaling,

@@ -1,10 +1,7 @@
 """Built-in logistic problems beside NumPy and decent-bench."""
 
-import cProfile
 import os
-import pstats
 import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -134,35 +131,3 @@ def mnist() -> None:
     repeated(loop.step)(CHECKED)
     require_same("NumPy", loop.z, ours.x)
     show("MNIST, a push_saga step", race({"decentorch": ours.step, "NumPy": repeated(loop.step)}))
-
-
-def logging() -> None:
-    """The share of each command's default run that goes into metrics and logs, by cProfile."""
-    parts = {
-        "compare": {"everything", "log_row", "log_settings", "open_log", "pixels", "draw", "close", "save_results"},
-        "train": {
-            "_score",
-            "log_row",
-            "log_settings",
-            "open_log",
-            "pixels",
-            "draw",
-            "draw_labels",
-            "close",
-            "save_results",
-        },
-    }
-    for command, names in parts.items():
-        with tempfile.TemporaryDirectory() as folder:
-            program = [sys.executable, "-m", cProfile.__name__, "-o", f"{folder}/profile", "-m", "decentorch", command]
-            subprocess.run([*program, "--out", f"{folder}/run"], capture_output=True)
-            if not Path(folder, "run/summary.json").exists():
-                print(f"{command}: skipped, since its default run did not finish. Is MNIST there?")
-                continue
-            stats: Any = pstats.Stats(f"{folder}/profile")
-        spent = sum(
-            entry[3]
-            for (file, _, name), entry in stats.stats.items()
-            if name in names and "/decentorch/" in file and "site-packages" not in file
-        )
-        print(f"{command}: metrics and logs take {spent:.2f} of {stats.total_tt:.1f} s, {spent / stats.total_tt:.1%}")
