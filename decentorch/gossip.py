@@ -288,6 +288,7 @@ def _by_node(values: Tensor, like: Tensor) -> Tensor:
 
 
 def _as_rows(values: Tensor, wire: Wire) -> Tensor:
+    values = torch.as_tensor(values)
     if values.shape[:1] != (len(wire.transport.nodes),) or not values.is_floating_point():
         raise InputError(
             f"Cannot mix a {values.dtype} tensor of shape {tuple(values.shape)}. "

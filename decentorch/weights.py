@@ -30,7 +30,7 @@ def _metropolis(links: Topology, heard: np.ndarray, told: np.ndarray) -> tuple[n
     if not links.undirected:
         raise InputError(
             "weights='metropolis' needs an undirected graph, and this one has one-way links. "
-            "Use weights='uniform', or graph.to_undirected()."
+            "Use uniform or lazy weights, or an undirected graph."
         )
     both = 1 / (1 + np.maximum(heard[links.senders], heard[links.receivers]))
     return both, both

@@ -61,6 +61,10 @@ def test_compare_on_the_users_files(run, tmp_path):
         run(f"compare --data data.csv --label answer --graph graph.txt --algorithms ab --loss {loss} --out {loss}")
         expected = kind(np.c_[features, np.ones(12)], np.where(labels == "yes", 1, -1), 3).optimal_loss
         assert summary(loss)["ab"]["loss"] == pytest.approx(expected, abs=1e-10)
+    away = "compare --data data.csv --label answer --graph graph.txt --algorithms ab --lr 0.1 --steps 9 --away"
+    with pytest.warns(dt.errors.HazardWarning, match=r"Without nodes \[1\]"):  # the file's label, not a position
+        run(f"{away} 1:5")
+    assert "no node 0" in run(f"{away} 0:5", 2)
     (tmp_path / "huge.svm").write_text("1 1:1 2000000000:1\n-1 2:1\n")
     assert "GB of memory" in run("compare --data huge.svm", 2)
 

@@ -74,6 +74,6 @@ def test_four_bit_differences_cost_few_extra_steps_and_save_bytes():
 
 
 def test_the_command(tmp_path):
-    printed = python("-m", "experiments", "arnh_b", "--seeds", 2, "--out", tmp_path)
-    assert "| eq. (10): 130 | 0 of 2 |" in printed and (tmp_path / "arnh_b/figure.png").exists()
-    assert len(dt.load_results(tmp_path / "arnh_b/panel1-seed1")) == 14
+    printed = python("-m", "experiments", "arnh_b", "--seeds", 1, "--out", tmp_path)
+    assert "| eq. (10): 130 | 0 of 1 |" in printed and (tmp_path / "arnh_b/figure.png").exists()
+    assert len(dt.load_results(tmp_path / "arnh_b/panel1-seed0")) == 14

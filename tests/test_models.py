@@ -374,3 +374,25 @@ def test_a_new_layer_is_refused(through):
 def test_apply_sees_each_nodes_own_shapes():
     models = dt.Replicas(nn.Linear(100, 100), 3).apply(lambda layer: nn.init.kaiming_normal_(layer.weight))
     assert models.module.weight.std().item() == pytest.approx(0.02**0.5, rel=0.05)
+
+
+class Scaled(nn.Linear):
+    def __init__(self):
+        super().__init__(2, 2)
+        self.mask, self.gains, self.factor = torch.ones(2), [1.0], 1.0
+
+    def forward(self, x):
+        return super().forward(x) * self.mask * self.gains[0] * self.factor
+
+
+@pytest.mark.parametrize(
+    "change", [lambda m: m.mask.zero_(), lambda m: m.gains.insert(0, 0.0), lambda m: setattr(m, "factor", 0)]
+)
+def test_plain_attributes_count_and_survive_a_copy(change):
+    models, inputs = dt.Replicas(Scaled(), 3), torch.ones(3, 1, 2)
+    nodes = list(models)
+    change(nodes[1])
+    for each in (models, copy.deepcopy(models)):
+        assert each(inputs).ne(0).all(2).view(-1).tolist() == [True, False, True]
+    change(models.module)
+    assert not models(inputs).any() and not nodes[2](inputs[2]).any()

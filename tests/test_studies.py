@@ -142,3 +142,25 @@ def test_refusals_come_before_any_work(options, message, tmp_path):
     with pytest.raises(InputError, match=message):
         dt.compare(**{"problem": PROBLEM, "network": DIGRAPH, "out": tmp_path / "out"} | options)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_mean_that_converges_while_nodes_fly_apart_is_not_converged():
+    centres = torch.arange(6.0, dtype=torch.float64)[:, None]
+    problem = dt.problems.Objective(lambda x, c: (x - c).square().sum(), centres, [0.0], centres.mean(0))
+    (unstable,) = dt.compare(problem, dt.graphs.ring(6), ["ab"], metric="gap", lr=0.4, steps=200)
+    assert unstable.status == "diverged" and min(row["gap"] for row in unstable.rows) < 1e-10
+    (tuned,) = dt.compare(problem, dt.graphs.ring(6), ["ab"], metric="gap", steps=200, trials=30)
+    assert tuned.status == "converged" and tuned["residual"] < 1e-4
+
+
+def test_a_users_method_keeps_its_options_and_has_to_work_in_place():
+    class Mine(dt.algorithms.AB):
+        def __init__(self, gamma):
+            self.gamma = gamma
+
+        def update(self, x, g, state, step):
+            return x - self.gamma * g
+
+    assert repr(Mine(2.0)) == "mine(gamma=2.0)"
+    with pytest.raises(InputError, match="in place"):
+        dt.Simulation(PROBLEM, DIGRAPH, Mine(2.0), lr=0.1).step()

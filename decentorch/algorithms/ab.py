@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from decentorch.algorithms import hazards
-from decentorch.algorithms.base import Needs, Ordered, Step, extrapolate, memory
+from decentorch.algorithms.base import Needs, Ordered, Step, extrapolate, momentum_buffer
 from decentorch.gossip import ColumnStochastic, RowStochastic
 from decentorch.network import Network
 from decentorch.wire import Wire
@@ -32,7 +32,7 @@ class AB(Ordered):
     needs = Needs(row=True, column=True)
 
     def init(self, x: Tensor, wire: Wire) -> State:
-        return State(RowStochastic(wire), ColumnStochastic(wire), torch.zeros_like(x), memory(self, x))
+        return State(RowStochastic(wire), ColumnStochastic(wire), torch.zeros_like(x), momentum_buffer(self, x))
 
     def update(self, x: Tensor, g: Tensor, state: State, step: Step) -> None:
         A, B, u, _ = state

@@ -66,7 +66,7 @@ class Step:
     def tensor(self, setting: Setting) -> Tensor:
         """One of the method's own options, in the form that ``lr`` has."""
         if id(setting) not in self._options:
-            if len(self._options) > 8:  # a rule that makes new values at every step is not to fill the memory
+            if len(self._options) > 8:  # a rule that makes new values at every step is not to fill the momentum_buffer
                 self._options.clear()
             self._options[id(setting)] = setting, self._here(self._everywhere(setting))
         return self._options[id(setting)][1]
@@ -140,11 +140,12 @@ class Algorithm(ABC):
 
     def options(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
-        values = ((field.name, getattr(self, field.name), field.default) for field in fields(self))
+        defaults = {field.name: field.default for field in fields(self)}
         return {
             name: value
-            for name, value, default in values
-            if value is not default and (type(value) is not type(default) or value != default)
+            for name, value in vars(self).items()
+            if not name.startswith("_")
+            and not (type(value) is type(defaults.get(name, ...)) and value == defaults[name])
         }
 
     def __repr__(self) -> str:
@@ -199,7 +200,7 @@ def extrapolate(x: Tensor, y: Tensor, step: Step) -> None:
     x.add_(torch.sub(x, y, out=y).mul_(step.momentum))
 
 
-def memory(algorithm: Algorithm, x: Tensor) -> Tensor:
+def momentum_buffer(algorithm: Algorithm, x: Tensor) -> Tensor:
     """Zeros to keep a momentum in, or an empty tensor if the method has none."""
     return torch.zeros_like(x) if algorithm.has_momentum else x.new_empty(len(x), 0)
 

@@ -51,7 +51,8 @@ def check_absence(algorithm: Algorithm, network: Network, absent: frozenset[int]
     algorithm.require(network, lossy=True)
     if reason := network.cut_without(absent):
         warnings.warn(
-            f"Without nodes {sorted(absent)} the graph is not strongly connected; {reason}. "
+            f"Without nodes {[network.labels[node] for node in sorted(absent)]} the graph is not strongly "
+            f"connected; {reason}. "
             "The rest will not reach a common optimum until a node rejoins.",
             HazardWarning,
             stacklevel=4,
@@ -63,6 +64,10 @@ def check_absences(algorithm: Algorithm, network: Network, plan: Mapping[int, Co
     for step, nodes in plan.items():
         if whole("the step of an absence", step, 0) >= steps:
             raise InputError(f"Nodes come or go at step {step}, but the run has {steps} steps. Make it longer.")
+        if not isinstance(nodes, Collection):
+            raise InputError(
+                f"absences has {nodes!r} at step {step}. Give a list of the nodes that are away from then on."
+            )
         check_absence(algorithm, network, frozenset(whole("node", node, 0) for node in nodes))
 
 
@@ -118,12 +123,17 @@ class Engine:
 
     def step(self, g: Tensor) -> None:
         """One step. The caller then advances the wire, which several engines may share."""
-        if not self._absent:
-            return self.algorithm.update(self.x, g, self.state, self.context)
-        resting = self.x[self._absent]
-        g[self._absent] = self.x[self._absent] = 0  # a weight of zero would not stop a NaN
-        self.algorithm.update(self.x, g, self.state, self.context)
-        self.x[self._absent] = resting
+        resting = self.x[self._absent] if self._absent else None
+        if resting is not None:
+            g[self._absent] = self.x[self._absent] = 0  # a weight of zero would not stop a NaN
+        result = self.algorithm.update(self.x, g, self.state, self.context)
+        if result is not None and result is not self.x:
+            raise InputError(
+                f"{self.algorithm.name}.update returned a {type(result).__name__}, which would be thrown away. "
+                "Change x and the state in place, as in x.copy_(new), and return nothing."
+            )
+        if resting is not None:
+            self.x[self._absent] = resting
 
     def node_states(self) -> list[list[Any]]:
         """A copy of each local node's state, as tensors and plain containers."""

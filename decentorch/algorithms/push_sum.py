@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from decentorch.algorithms import hazards
-from decentorch.algorithms.base import Needs, Ordered, Step, extrapolate, memory
+from decentorch.algorithms.base import Needs, Ordered, Step, extrapolate, momentum_buffer
 from decentorch.gossip import ColumnStochastic, PushSum
 from decentorch.network import Network
 from decentorch.wire import Wire
@@ -44,7 +44,7 @@ class ADDOPT(ColumnOnly):
     """x⁺ = Bx − αs;  s⁺ = Bs + g(z⁺) − g(z). Also called Push-DIGing."""
 
     def init(self, z: Tensor, wire: Wire) -> State:
-        return State(PushSum(wire), ColumnStochastic(wire), torch.zeros_like(z), memory(self, z))
+        return State(PushSum(wire), ColumnStochastic(wire), torch.zeros_like(z), momentum_buffer(self, z))
 
     def update(self, z: Tensor, g: Tensor, state: State, step: Step) -> None:
         push, B, u, lead = state

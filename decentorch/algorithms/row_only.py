@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from decentorch.algorithms import hazards
-from decentorch.algorithms.base import Needs, Ordered, Setting, Step, extrapolate, memory
+from decentorch.algorithms.base import Needs, Ordered, Setting, Step, extrapolate, momentum_buffer
 from decentorch.algorithms.settings import numbers
 from decentorch.gossip import PerronEstimate, RowStochastic
 from decentorch.network import Network
@@ -59,7 +59,9 @@ class FROST(RowOnly):
 
     def init(self, x: Tensor, wire: Wire) -> FrostState:
         perron = PerronEstimate(wire, exact=self.exact_perron)
-        return FrostState(RowStochastic(wire), RowStochastic(wire), perron, torch.zeros_like(x), memory(self, x))
+        return FrostState(
+            RowStochastic(wire), RowStochastic(wire), perron, torch.zeros_like(x), momentum_buffer(self, x)
+        )
 
     def update(self, x: Tensor, g: Tensor, state: FrostState, step: Step) -> None:
         A, A_s, perron, u, _ = state
@@ -121,7 +123,9 @@ class ARNH(RowOnly):
         if np.ndim(self.nesterov) == 1:  # type: ignore[arg-type]
             numbers("nesterov", self.nesterov, wire.network.nodes, least=-1)
         perron, u = PerronEstimate(wire, exact=self.exact_perron), torch.zeros_like(x)
-        return ArnhState(RowStochastic(wire), RowStochastic(wire), perron, u, memory(self, x), memory(self, x))
+        return ArnhState(
+            RowStochastic(wire), RowStochastic(wire), perron, u, momentum_buffer(self, x), momentum_buffer(self, x)
+        )
 
     def update(self, p: Tensor, g: Tensor, state: ArnhState, step: Step) -> None:
         A, A_u, perron, u, lead, velocity = state

@@ -35,6 +35,8 @@ def run(flags: Any, given: set[str]) -> None:
     methods = [
         shared.ordered(as_method(name), flags) for name in shared.names_of(flags.algorithms or ",".join(DEFAULT))
     ]
+    if "batch_size" in given and all(method.gradients == "full" for method in methods):
+        raise InputError("--batch-size is for methods that sample. Leave it out, or add one such as push_saga.")
     built_in = flags.data in ("synthetic", "mnist")
     if built_in and (stray := given & _FILE_FLAGS):
         raise InputError(f"--{min(stray)} is for a data file, and --data is {flags.data}. Leave it out.")
@@ -72,7 +74,7 @@ def run(flags: Any, given: set[str]) -> None:
             trials=flags.trials,
             batch=flags.batch_size,
             seed=flags.seed,
-            absences=shared.absences_of(flags),
+            absences=shared.absences_of(flags, network),
             out=folder,
             title=title,
             progress=True,

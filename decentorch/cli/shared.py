@@ -124,17 +124,21 @@ def network_for(method: Algorithm, flags: Any, graph: Any, network: Network) -> 
     return network, ""
 
 
-def absences_of(flags: Any) -> dict[int, set[int]]:
+def absences_of(flags: Any, network: Network) -> dict[int, set[int]]:
     """For each step at which --away changes something, the nodes that are away from then on."""
-    spans = []
+    spans, places = [], {str(label): place for place, label in enumerate(network.labels)}
     for text in flags.away or []:
-        node, _, steps = text.partition(":")
+        node, _, steps = text.rpartition(":")
         start, _, end = steps.partition("-")
-        if not (node.isdigit() and start.isdigit() and (not end or (end.isdigit() and int(end) > int(start)))):
+        if not (node and start.isdigit() and (not end or (end.isdigit() and int(end) > int(start)))):
             raise InputError(
                 f"--away {text} is not a span of steps. Write NODE:FROM-TO, as in 3:100-400, or NODE:FROM."
             )
-        spans.append((int(node), int(start), int(end or sys.maxsize)))
+        if node not in places:
+            raise InputError(
+                f"--away {text}: the graph has no node {node}. Name one of {', '.join(list(places)[:8])}, …"
+            )
+        spans.append((places[node], int(start), int(end or sys.maxsize)))
     changes = sorted({step for _, *ends in spans for step in ends} - {sys.maxsize})
     return {step: {node for node, start, end in spans if start <= step < end} for step in changes}
 

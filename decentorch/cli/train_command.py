@@ -52,7 +52,8 @@ def run(flags: Any, given: set[str]) -> None:
     vars(flags).update(stored or {})
 
     graph = shared.graph_of(flags, "exponential", 16)
-    network, absences = shared.network_of(flags, graph), shared.absences_of(flags)
+    network = shared.network_of(flags, graph)
+    absences = shared.absences_of(flags, network)
     local_nodes(network.nodes)
     methods = [_method(name, flags, graph, network) for name in dict.fromkeys(shared.names_of(flags.algorithms))]
     if flags.momentum and not any(method.algorithm.has_momentum for method in methods):

@@ -107,6 +107,15 @@ class Node:
         """Whether the stacked module would compute what this node does."""
         return not self.own and not any(link.tensor._backward_hooks for link in self.links)
 
+    def settings(self) -> list[tuple[int, str, Any]]:
+        """Its own attributes and hooks, for a copy of the ``Replicas`` to take over."""
+        values = ((index, name, vars(self.watch.modules[index]).get(name, MISSING)) for index, name in self.own)
+        return [
+            (index, name, value.detach() if isinstance(value, Tensor) else value)
+            for index, name, value in values
+            if value is not MISSING and (not name.startswith("_") or "hook" in name)
+        ]
+
     def follow_freezing(self) -> None:
         """Take each parameter's ``requires_grad`` from the stack."""
         for link in self.links:

@@ -161,10 +161,15 @@ class Replicas(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         self.sync()
-        return super().__getstate__() | {"_nodes": {}, "_watch": None}
+        settings = {row: node.settings() for row, node in self._nodes.items() if node.own}
+        return super().__getstate__() | {"_nodes": settings, "_watch": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state | {"_watch": Watch(state["_modules"]["module"])})
+        super().__setstate__(state | {"_nodes": {}, "_watch": Watch(state["_modules"]["module"])})
+        for row, settings in state["_nodes"].items():
+            modules = list(self[row].modules())
+            for index, name, value in settings:
+                vars(modules[index])[name] = value
 
     def _save_to_state_dict(self, *arguments: Any) -> None:
         self.sync()
@@ -182,6 +187,10 @@ class Replicas(nn.Module):
         if self.batched is False or any(isinstance(leaf, _PerNode) for leaf in leaves):
             return self._loop(call, leaves, structure)
         if self.batched:
+            for row in (row for row, node in self._nodes.items() if not node.plain()):
+                raise InputError(
+                    f"replicas[{row}] has settings or hooks of its own, so it cannot be batched. Leave batched unset."
+                )
             return self._batch(call, leaves, structure)
         mode = (self.training, torch.is_grad_enabled())
         if not (self._can_batch.get(mode, True) and self._worth_batching()):

@@ -1,10 +1,14 @@
 """Notice what the user, or a forward pass, changes on a module beside the values of its tensors."""
 
+import copy
+from collections import OrderedDict
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
+from torch._C._functorch import is_functorch_wrapped_tensor
 
 MISSING = object()
+_CONTAINERS = (dict, OrderedDict, list)
 _TABLES = ("_parameters", "_buffers", "_modules")
 
 
@@ -13,19 +17,15 @@ class Watch:
 
     def __init__(self, module: nn.Module) -> None:
         self.names, self.modules = zip(*module.named_modules(), strict=True)
-        self._seen = [_snapshot(each) for each in self.modules]
+        self._seen = [_Snapshot(each) for each in self.modules]
 
     def changes(self) -> list[tuple[int, str, Any]]:
         """The index of the submodule, the name and the earlier value of all that has changed since."""
         found = []
         for index, (module, seen) in enumerate(zip(self.modules, self._seen, strict=True)):
-            if not same(now := vars(module), seen):
-                found += [
-                    (index, name, seen.get(name, MISSING))
-                    for name in now | seen
-                    if not same(now.get(name, MISSING), seen.get(name, MISSING))
-                ]
-                self._seen[index] = _snapshot(module)
+            if earlier := seen.differences(vars(module)):
+                found += [(index, name, value) for name, value in earlier.items()]
+                self._seen[index] = _Snapshot(module)
         return found
 
     def undo(self) -> list[str]:
@@ -56,7 +56,13 @@ def assign(module: nn.Module, name: str, value: Any, before: Any) -> None:
             attributes[name].pop(key, None)
         attributes[name].update({key: each for key, each in value.items() if before.get(key, MISSING) is not each})
     else:
-        attributes[name] = value
+        attributes[name] = (
+            value.detach().clone()
+            if isinstance(value, Tensor)
+            else copy.copy(value)
+            if type(value) in _CONTAINERS
+            else value
+        )
 
 
 def is_table(name: str) -> bool:
@@ -72,8 +78,22 @@ def same(first: Any, second: Any) -> bool:
         return False
 
 
-def _snapshot(module: nn.Module) -> dict[str, Any]:
-    return {name: dict(value) if isinstance(value, dict) else value for name, value in vars(module).items()}
+class _Snapshot:
+    def __init__(self, module: nn.Module) -> None:
+        now = vars(module)
+        self.values = {name: value.copy() if type(value) in _CONTAINERS else value for name, value in now.items()}
+        self.tensors = [  # plain attributes, which can change in place
+            (name, value, value._version, value.detach().clone())
+            for name, value in now.items()
+            if isinstance(value, Tensor) and not value.is_inference() and not is_functorch_wrapped_tensor(value)
+        ]
+
+    def differences(self, now: dict[str, Any]) -> dict[str, Any]:
+        earlier = {name: before for name, tensor, version, before in self.tensors if tensor._version != version}
+        if same(now, self.values):
+            return earlier
+        pairs = ((name, self.values.get(name, MISSING)) for name in now | self.values)
+        return {name: value for name, value in pairs if not same(now.get(name, MISSING), value)} | earlier
 
 
 def _filled(table: dict[str, Any]) -> set[str]:

@@ -12,14 +12,23 @@ from decentorch.errors import InputError
 
 
 class Problem(ABC):
-    """F = (1/n) Σ f_i. Iterates are ``[nodes, settings, size]``, so that many runs advance together.
+    """F = (1/n) Σ f_i. Iterates are ``[nodes, settings, size]``, so that many runs advance together."""
 
-    Attributes:
-        start: x₀, shaped ``[nodes, size]``. Assign to it to start elsewhere.
-    """
-
-    start: Tensor
     cost = math.inf  # about how many operations all gradients of one setting take
+
+    @property
+    def start(self) -> Tensor:
+        """x₀, shaped ``[nodes, size]``. To start elsewhere, assign one vector or one for each node."""
+        return self._start
+
+    @start.setter
+    def start(self, value: Tensor) -> None:
+        if (before := vars(self).get("_start")) is not None:
+            value = torch.as_tensor(value, dtype=before.dtype, device=before.device)
+            if value.shape not in (before.shape, before.shape[1:]):
+                raise InputError(f"start has shape {tuple(value.shape)}. Give {tuple(before.shape)}, or one row of it.")
+            value = value.detach().expand_as(before).clone()
+        self._start = value
 
     @property
     def nodes(self) -> int:

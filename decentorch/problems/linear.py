@@ -110,7 +110,7 @@ class LinearModel(Problem):
         return data + points.square() @ points.new_tensor(self._l2) / 2
 
     def accuracy(self, points: Tensor) -> Tensor | None:
-        return (_scores(self._test, points) < 0).double().mean(1) if self.classifies else None
+        return (1 - _scores(self._test, points).sign().mean(1)) / 2 if self.classifies else None  # a tie is half right
 
     @cached_property
     def optimum(self) -> Tensor | None:
@@ -127,7 +127,7 @@ class LinearModel(Problem):
     def among(self, nodes: Sequence[int]) -> Self:
         chosen = np.flatnonzero(np.isin(np.repeat(np.arange(self.nodes), self.sizes), nodes))
         part = copy.copy(self)
-        for cached in ("optimum", "optimal_loss", "smoothness"):
+        for cached in ("_start", "optimum", "optimal_loss", "smoothness"):
             vars(part).pop(cached, None)
         part._deal(self._rows[chosen], self._targets.numpy()[chosen], self.sizes[list(nodes)])
         return part

@@ -38,7 +38,7 @@ class Objective(Problem):
         if isinstance(data, tuple) and len({len(part) for part in data}) != 1:
             raise InputError(f"The data's tensors have {[len(part) for part in data]} rows. Give each one row a node.")
         self._each = list(zip(*data, strict=True)) if isinstance(data, tuple) else list(data)
-        start = torch.as_tensor(start).detach()
+        start = start.detach() if isinstance(start, Tensor) else torch.tensor(start, dtype=torch.float64)
         if not start.is_floating_point() or not start.ndim or start.shape[:-1] not in ((), (len(self._each),)):
             raise InputError(
                 f"start is {start.dtype} of shape {tuple(start.shape)}. Give a float64 vector, "

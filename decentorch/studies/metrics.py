@@ -1,7 +1,9 @@
 """Score iterates of shape ``[nodes, runs, size]``. Each metric gives one number for each run."""
 
 from collections.abc import Callable
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from decentorch.errors import InputError, lookup
@@ -15,9 +17,19 @@ def residual(problem: Problem, x: Tensor) -> Tensor:
 
 
 def gap(problem: Problem, x: Tensor) -> Tensor:
-    """F at the nodes' mean, minus F*."""
+    """F at the nodes' mean, minus F*, unless their disagreement is worth more."""
+    return with_disagreement(problem, _excess(problem, problem.loss(x.mean(0))), consensus_error(problem, x))
+
+
+def with_disagreement(problem: Problem, gap: Any, consensus_error: Any) -> Tensor:
+    """The mean can converge while nodes fly apart. A distance d from it costs a node up to about L·d²/2."""
+    gap, distance = (torch.as_tensor(each, dtype=torch.float64) for each in (gap, consensus_error))
+    return torch.maximum(gap, problem.smoothness / 2 * distance.square())
+
+
+def _excess(problem: Problem, loss: Tensor) -> Tensor:
     assert problem.optimal_loss is not None
-    return (problem.loss(x.mean(0)) - problem.optimal_loss).abs()
+    return (loss - problem.optimal_loss).abs()
 
 
 def consensus_error(problem: Problem, x: Tensor) -> Tensor:
@@ -50,7 +62,7 @@ def everything(problem: Problem, x: Tensor, metric: str) -> dict[str, Tensor]:
     mean = x.mean(0)
     scores = {"loss": problem.loss(mean), "consensus_error": consensus_error(problem, x)}
     if problem.optimal_loss is not None:
-        scores |= {"residual": residual(problem, x), "gap": (scores["loss"] - problem.optimal_loss).abs()}
+        scores |= {"residual": residual(problem, x), "gap": _excess(problem, scores["loss"])}
     if metric == "stationarity" or problem.optimum is None:
         scores["stationarity"] = stationarity(problem, x)
     if (accuracy := problem.accuracy(mean)) is not None:

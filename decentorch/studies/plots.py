@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from decentorch.algorithms import BY_NAME
+from decentorch.errors import lookup
 from decentorch.studies.logger import ERRORS, FLOOR
 from decentorch.studies.results import Run
 
@@ -28,6 +29,9 @@ def draw_runs(runs: Sequence[Run], metric: str = "residual", across: str = "step
     A label that starts with a method's name has that method's colour in every figure. If you give the
     matplotlib ``axes``, the legend is yours to add.
     """
+    columns = dict.fromkeys(name for run in runs for name in run.rows[0])
+    for name in (metric, across):
+        lookup("column", name, columns)
     if axes is None:
         return curves(runs, [(across, metric)])
     dashes: dict[Any, Any] = defaultdict(lambda: itertools.cycle(_DASHES))

@@ -34,7 +34,7 @@ class Recorder:
         run, stride = self.run, max(1, (expected or steps) // _ROWS, steps // (10 * _ROWS))
         problem, present = run.problem, list(range(len(run.x)))
         self.rows = self._score(problem, run.iterates, [self._counters()])
-        first = self.rows[0][self.metric]
+        first = self._error(self.rows[0])
         for end in sorted({*(step for step in absences if step < steps), steps}):
             if status := self._until(end, problem, present, stride, first, may_stop=end == steps):
                 return status
@@ -82,6 +82,9 @@ class Recorder:
         return None
 
     def _error(self, row: dict[str, float]) -> float:
+        if self.metric == "gap" and "gap" in row:
+            return float(metrics.with_disagreement(self.run.problem, row["gap"], row["consensus_error"]))
+        # When nodes have left the user's own objective, its optimum is no longer known.
         return row.get(self.metric, row.get("stationarity", math.nan))
 
     def _counters(self) -> dict[str, float]:

@@ -115,7 +115,7 @@ class Simulation:
             if small:  # handing such small work to other cores takes longer than doing it
                 torch.set_num_threads(1)
             with torch.inference_mode(), np.errstate(all="ignore"):  # a run may diverge
-                for _ in range(count):
+                for _ in range(whole("count", count, 0)):
                     if scheduled:
                         self._configure()
                     engine.step(self._pooled.gradient(x[0])[None] if self._central else self._estimator(x))
