@@ -255,7 +255,7 @@ class PerronEstimate(nn.Module):
         nodes, n = wire.transport.nodes, wire.network.nodes
         self.first, self.mix = nodes.start, None if exact else RowStochastic(wire, exact=True)
         if exact:
-            present = np.setdiff1d(np.arange(n), list(wire.absent))
+            present = np.flatnonzero(wire.network.present(wire.absent))
             vector = np.ones(n)
             if not wire.absent or not wire.network.cut_without(wire.absent):
                 vector[present] = spectra.perron(wire.topology.matrix(Kind.ROW)[present][:, present].T.tocsr())

@@ -112,12 +112,17 @@ class Network:
             return weigh(links_of(self._function(step), self.labels), self._rule)
         return self._cycle[step % len(self._cycle)]
 
+    def present(self, absent: Collection[int]) -> np.ndarray:
+        """A mask of the nodes that are not absent."""
+        mask = np.ones(self.nodes, dtype=bool)
+        mask[list(absent)] = False
+        return mask
+
     def surviving(self, planned: Topology, step: int, absent: Collection[int] = ()) -> Topology:
         """The planned links that work at a step. Failures depend on the seed and the step alone."""
         if not self.drop and not absent:
             return planned
-        present = np.ones(self.nodes, dtype=bool)
-        present[list(absent)] = False
+        present = self.present(absent)
         working = present[planned.senders] & present[planned.receivers]
         if self.drop:
             draws = np.random.default_rng([self.seed, step]).random(len(working))
@@ -144,7 +149,7 @@ class Network:
 
     def cut_without(self, absent: Collection[int]) -> str | None:
         """Say which node is cut off when the absent ones are gone, or return None if none is."""
-        present = np.setdiff1d(np.arange(self.nodes), list(absent))
+        present = np.flatnonzero(self.present(absent))
         window = map(self.planned, range(_HORIZON)) if self._function else self._cycle
         union, reason = sparse.csr_array((len(present), len(present))), None
         for topology in window:

@@ -66,7 +66,7 @@ class Step:
     def tensor(self, setting: Setting) -> Tensor:
         """One of the method's own options, in the form that ``lr`` has."""
         if id(setting) not in self._options:
-            if len(self._options) > 8:  # a rule that makes new values at every step is not to fill the momentum_buffer
+            if len(self._options) > 8:  # a rule that makes new values at every step is not to fill the memory
                 self._options.clear()
             self._options[id(setting)] = setting, self._here(self._everywhere(setting))
         return self._options[id(setting)][1]

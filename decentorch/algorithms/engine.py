@@ -52,8 +52,7 @@ def check_absence(algorithm: Algorithm, network: Network, absent: frozenset[int]
     if reason := network.cut_without(absent):
         warnings.warn(
             f"Without nodes {[network.labels[node] for node in sorted(absent)]} the graph is not strongly "
-            f"connected; {reason}. "
-            "The rest will not reach a common optimum until a node rejoins.",
+            f"connected; {reason}. The rest will not reach a common optimum until a node rejoins.",
             HazardWarning,
             stacklevel=4,
         )

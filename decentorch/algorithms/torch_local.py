@@ -43,12 +43,12 @@ def _build(optimizer: Any, options: Mapping[str, Any], parameters: Sequence[Tens
     return optimizer(parameters, **placeholders | dict(options))
 
 
-def decays_by_itself(optimizer: Any, group: Mapping[str, Any]) -> bool:
+def _decays_by_itself(optimizer: Any, group: Mapping[str, Any]) -> bool:
     """Whether weight decay is the optimizer's own business, and not an L2 term of the objective.
 
     An L2 term has to join the gradient before it is tracked, or an unbalanced graph would rescale it.
     """
-    if optimizer is None or "weight_decay" not in inspect.signature(optimizer).parameters:
+    if "weight_decay" not in inspect.signature(optimizer).parameters:
         return False
     return optimizer not in ELEMENTWISE or optimizer is optim.AdamW or bool(group.get("decoupled_weight_decay"))
 
@@ -57,7 +57,7 @@ class TorchOptimizers:
     """One optimizer for each local node, over views of its row."""
 
     def __init__(self, optimizer: Any, options: Mapping[str, Any], x: Tensor, shapes: Sequence[torch.Size]) -> None:
-        self.kind = optimizer
+        self.kind, self.decays = optimizer, False
         self.shapes = [x.shape[1:]] if optimizer in ELEMENTWISE else shapes
         self.parameters = [self._views(row) for row in x]
         try:
@@ -67,7 +67,8 @@ class TorchOptimizers:
 
     def configure(self, group: Mapping[str, Any], lrs: Sequence[float], momenta: Sequence[float]) -> None:
         """Pass on a parameter group's current settings, which a scheduler may have changed."""
-        decay = group["weight_decay"] if decays_by_itself(self.kind, group) else 0.0
+        self.decays = _decays_by_itself(self.kind, group)
+        decay = group["weight_decay"] if self.decays else 0.0
         for optimizer, lr, momentum in zip(self.optimizers, lrs, momenta, strict=True):
             wanted = {**group, "lr": lr, "momentum": momentum, "weight_decay": decay}
             optimizer.param_groups[0].update({name: wanted[name] for name in optimizer.defaults if name in wanted})

@@ -30,20 +30,15 @@ class Bucket:
     """
 
     def __init__(self, models: Models, names: list[str], algorithm: Algorithm, wire: Wire) -> None:
-        self.names, shapes = names, [models.shape(name) for name in names]
-        sizes, (dtype, device) = [shape.numel() for shape in shapes], placement(models, names)
-        self.x = torch.zeros(len(models), sum(sizes), dtype=dtype, device=device)
+        self.names, self._shapes = names, [models.shape(name) for name in names]
+        dtype, device = placement(models, names)
+        self.x = torch.zeros(len(models), sum(shape.numel() for shape in self._shapes), dtype=dtype, device=device)
         self.g, self._stacked = torch.zeros_like(self.x), models.stacked
-
-        def views(rows: Tensor) -> list[Tensor]:
-            stacks = [part.view(len(rows), *shape) for part, shape in zip(rows.split(sizes, 1), shapes, strict=True)]
-            return stacks if models.stacked else [row for stack in stacks for row in stack]
-
         self.parameters: list[Tensor] = [parameter for name in names for parameter in models.parameters[name]]
-        self._x_views, self._g_views = views(self.x), views(self.g)
+        self._x_views, self._g_views = self._views(self.x), self._views(self.g)
         self.adopt()
         self.load()
-        self.engine = Engine(algorithm, self.x, wire, shapes)
+        self.engine = Engine(algorithm, self.x, wire, self._shapes)
         self.settings: dict[str, Any] = {}
 
     def adopt(self) -> None:
@@ -90,11 +85,16 @@ class Bucket:
     def load_node_states(self, states: list[dict[str, Any]]) -> None:
         """Restore what ``node_states`` returned."""
         if "x" in states[0]:
-            before = self.x.clone()
-            self.x.copy_(torch.stack([state["x"] for state in states]))
+            saved = self._views(torch.stack([state["x"] for state in states]))
             copied = {id(view) for _, view in self._copied}
-            for view in self._x_views:  # a parameter that lives in x is the model's to restore
-                if id(view) not in copied:
-                    view.copy_(before.as_strided(view.shape, view.stride(), view.storage_offset()))
+            for view, values in zip(self._x_views, saved, strict=True):
+                if id(view) in copied:  # a parameter that lives in x is the model's to restore
+                    view.copy_(values)
         self.engine.load_node_states([state["method"] for state in states])
         self.settings = {}
+
+    def _views(self, rows: Tensor) -> list[Tensor]:
+        """The part of a tensor shaped like x that belongs to each of ``parameters``."""
+        parts = rows.split([shape.numel() for shape in self._shapes], 1)
+        stacks = [part.view(len(rows), *shape) for part, shape in zip(parts, self._shapes, strict=True)]
+        return stacks if self._stacked else [row for stack in stacks for row in stack]

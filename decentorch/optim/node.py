@@ -102,6 +102,7 @@ class Node:
             (self.own.discard if alike else self.own.add)((index, name))
         if self._surgery:
             raise refuse_surgery(self._surgery)
+        self._follow_freezing()
 
     def plain(self) -> bool:
         """Whether the stacked module would compute what this node does."""
@@ -116,7 +117,7 @@ class Node:
             if value is not MISSING and (not name.startswith("_") or "hook" in name)
         ]
 
-    def follow_freezing(self) -> None:
+    def _follow_freezing(self) -> None:
         """Take each parameter's ``requires_grad`` from the stack."""
         for link in self.links:
             if link.seen[2] != (wanted := link.stacked_table[link.key].requires_grad):

@@ -12,7 +12,6 @@ from torch import Tensor, nn
 from decentorch.algorithms import Algorithm, as_algorithm
 from decentorch.algorithms.base import Setting
 from decentorch.algorithms.engine import Momentum, check_absence, warn_of_hazards
-from decentorch.algorithms.torch_local import decays_by_itself
 from decentorch.errors import HazardWarning, InputError, NonFiniteGradient, positive, whole
 from decentorch.network import Graphs, Network, as_network
 from decentorch.optim import groups, saved
@@ -299,8 +298,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         return [self.nodes[row] for row in rows if self.nodes[row] not in self._wire.absent]
 
     def _update(self, group: dict[str, Any], bucket: Bucket) -> None:
-        decay = bucket.settings["weight_decay"]
-        if decay and not decays_by_itself(getattr(self.algorithm, "optimizer", None), group):
+        decay, local = bucket.settings["weight_decay"], bucket.engine.context.local
+        if decay and not (local and local.decays):
             bucket.g.add_(bucket.x, alpha=-decay if group.get("maximize") else decay)
         bucket.engine.step(bucket.g)
         bucket.store()
@@ -320,9 +319,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         self._wire.seek(self.steps)
 
     def _present(self) -> Tensor:
-        present = torch.ones(self.network.nodes, dtype=torch.bool)
-        present[list(self._wire.absent)] = False
-        return present
+        return torch.from_numpy(self.network.present(self.absent))
 
     def _valid_nodes(self, nodes: Iterable[int]) -> frozenset[int]:
         for node in (chosen := frozenset(whole("node", node, 0) for node in nodes)):

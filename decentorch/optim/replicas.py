@@ -76,7 +76,6 @@ class Replicas(nn.Module):
             with torch.inference_mode(False):
                 self._nodes[row] = Node(self.module, row)
         self._nodes[row].sync()
-        self._nodes[row].follow_freezing()
         return self._nodes[row].module
 
     def forward(self, *inputs: Any, **named: Any) -> Any:
@@ -114,7 +113,6 @@ class Replicas(nn.Module):
             stacked.requires_grad_(self._nodes[0].module.get_parameter(name).requires_grad)
         for node in self._nodes.values():
             node.sync()
-            node.follow_freezing()
 
     def train(self, mode: bool = True) -> Self:
         for node in self._nodes.values():

@@ -55,14 +55,10 @@ def assign(module: nn.Module, name: str, value: Any, before: Any) -> None:
         for key in before.keys() - value.keys():
             attributes[name].pop(key, None)
         attributes[name].update({key: each for key, each in value.items() if before.get(key, MISSING) is not each})
+    elif isinstance(value, Tensor):
+        attributes[name] = value.detach().clone()
     else:
-        attributes[name] = (
-            value.detach().clone()
-            if isinstance(value, Tensor)
-            else copy.copy(value)
-            if type(value) in _CONTAINERS
-            else value
-        )
+        attributes[name] = copy.copy(value) if type(value) in _CONTAINERS else value
 
 
 def is_table(name: str) -> bool:
