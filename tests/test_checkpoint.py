@@ -1,14 +1,11 @@
-"""Checkpoints that are incomplete, damaged or someone else's, and the files of format version 1."""
-
-import shutil
+"""Checkpoints that are incomplete, damaged or someone else's."""
 
 import numpy as np
 import pytest
-import torch
 
 import decentorch as dt
 from decentorch.errors import InputError
-from tests.common import DIGRAPH, ROOT, Quadratic, weights
+from tests.common import DIGRAPH, Quadratic
 
 
 def build(nodes=6, graph=DIGRAPH):
@@ -64,30 +61,3 @@ def test_extras_that_would_not_load_are_refused(tmp_path):
     with pytest.raises(InputError, match="numpy"):
         dt.checkpoint.save(tmp_path, build()[2], {"scores": np.zeros(2)})
     assert not list(tmp_path.rglob("*.pt"))
-
-
-def stored_run(algorithm):
-    problem = Quadratic(3)
-    graph = dt.graphs.ring(3, directed=True)
-    graph.add_edge(0, 2)
-    models, network = problem.models(), dt.Network(graph, link=dt.links.Differences(dt.links.LogBits(4)))
-    return problem, models, dt.DecentralizedOptimizer(models, network, algorithm, lr=0.01, momentum=0.2)
-
-
-STORED = {"arnh": "arnh", "addopt_nesterov": "addopt_nesterov", "rmsprop": dt.algorithms.PushPull(torch.optim.RMSprop)}
-
-
-@pytest.mark.parametrize("name", STORED)
-def test_a_checkpoint_of_format_1_goes_on_as_an_unbroken_run(name, tmp_path):
-    problem, models, optimizer = stored_run(STORED[name])
-    expected = problem.run(models, optimizer, 10)
-    _, models, optimizer = stored_run(STORED[name])
-    dt.checkpoint.load(shutil.copytree(ROOT / "tests/format1" / name, tmp_path / name), optimizer)
-    problem.run(models, optimizer, 5)
-    np.testing.assert_allclose(weights(models), expected, atol=1e-12)
-
-
-def test_results_of_format_1_open():
-    (run,) = dt.load_results(ROOT / "tests/format1/results")
-    assert (run.algorithm, run.steps, run.settings) == ("abn", 3, {"lr": 0.1, "momentum": 0.2})
-    assert [row["bytes_sent"] for row in run.rows] == [0, 1408, 2816, 4224]

@@ -1,0 +1,84 @@
+"""What a release stored keeps opening, and what it let programs import keeps importing."""
+
+import importlib
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import decentorch as dt
+from tests.common import Quadratic, python, weights
+from tests.compat.samples import SAMPLES
+
+STORED = Path(__file__).with_name("stored")
+METHODS = {"arnh": "arnh", "addopt_nesterov": "addopt_nesterov", "rmsprop": dt.algorithms.PushPull(torch.optim.RMSprop)}
+
+
+def assert_same(ours, theirs):
+    if isinstance(theirs, dict):
+        assert list(ours) == list(theirs)
+        ours, theirs = list(ours.values()), list(theirs.values())
+    if isinstance(theirs, list):
+        for pair in zip(ours, theirs, strict=True):
+            assert_same(*pair)
+    elif isinstance(theirs, torch.Tensor):
+        torch.testing.assert_close(ours, theirs, rtol=0, atol=1e-12)
+    else:
+        assert ours == theirs
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_a_whole_object_goes_on_as_it_did(name, tmp_path):
+    stored, (_, go_on) = torch.load(STORED / f"0.1.0/{name}.pt", weights_only=False), SAMPLES[name]()
+    torch.save(stored["object"], tmp_path / "again.pt")
+    assert_same(go_on(stored["object"]), stored["next"])
+    assert_same(go_on(torch.load(tmp_path / "again.pt", weights_only=False)), stored["next"])
+
+
+def test_a_whole_object_opens_before_the_package_is_imported():
+    code = "import sys, torch; print(torch.load(sys.argv[1], weights_only=False)['object'][1].steps)"
+    assert python("-c", code, STORED / "0.1.0/push_pull.pt") == "3\n"
+
+
+def test_every_name_is_where_it_was():
+    for module, names in json.loads((STORED / "0.1.0/names.json").read_bytes()).items():
+        assert [name for name in names.split() if not hasattr(importlib.import_module(module), name)] == [], module
+
+
+def test_old_paths_lead_to_the_same_objects():
+    from decentorch.optim.replicas import Replicas
+    from decentorch.studies import comparison
+    from decentorch.transport import local_nodes
+
+    assert (Replicas, comparison.compare, local_nodes) == (dt.Replicas, dt.compare, dt.local_nodes)
+    code = "import decentorch as dt; print(dt.DecentralizedOptimizer is dt.optim.optimizer.DecentralizedOptimizer)"
+    assert python("-c", code) == "True\n"
+    with pytest.raises(ImportError):
+        from decentorch.transport import nothing  # noqa: F401
+
+
+def stored_run(algorithm):
+    problem = Quadratic(3)
+    graph = dt.graphs.ring(3, directed=True)
+    graph.add_edge(0, 2)
+    models, network = problem.models(), dt.Network(graph, link=dt.links.Differences(dt.links.LogBits(4)))
+    return problem, models, dt.DecentralizedOptimizer(models, network, algorithm, lr=0.01, momentum=0.2)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_checkpoint_of_format_1_goes_on_as_an_unbroken_run(name, tmp_path):
+    problem, models, optimizer = stored_run(METHODS[name])
+    expected = problem.run(models, optimizer, 10)
+    _, models, optimizer = stored_run(METHODS[name])
+    dt.checkpoint.load(shutil.copytree(STORED / "format1" / name, tmp_path / name), optimizer)
+    problem.run(models, optimizer, 5)
+    np.testing.assert_allclose(weights(models), expected, atol=1e-12)
+
+
+def test_results_of_format_1_open():
+    (run,) = dt.load_results(STORED / "format1/results")
+    assert (run.algorithm, run.steps, run.settings) == ("abn", 3, {"lr": 0.1, "momentum": 0.2})
+    assert [row["bytes_sent"] for row in run.rows] == [0, 1408, 2816, 4224]
