@@ -3,18 +3,22 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from decentorch.compat import paths as _paths
+
 if TYPE_CHECKING:
     from decentorch import algorithms, checkpoint, data, errors, files, gossip, graphs, links, problems, weights
     from decentorch.network import Network
-    from decentorch.optim.optimizer import DecentralizedOptimizer
-    from decentorch.optim.replicas import Replicas
-    from decentorch.studies.comparison import Entry, compare
-    from decentorch.studies.logger import Logger
-    from decentorch.studies.plots import draw_runs
-    from decentorch.studies.results import Run, load_results
-    from decentorch.studies.simulation import Simulation
-    from decentorch.studies.tuning import tune
-    from decentorch.transport import local_nodes
+    from decentorch.optimizer.optimizer import DecentralizedOptimizer
+    from decentorch.replicas.replicas import Replicas
+    from decentorch.studies.comparing.comparison import Entry, compare
+    from decentorch.studies.comparing.simulation import Simulation
+    from decentorch.studies.comparing.tuning import tune
+    from decentorch.studies.reporting.logger import Logger
+    from decentorch.studies.reporting.plots import draw_runs
+    from decentorch.studies.reporting.results import Run, load_results
+    from decentorch.transports import local_nodes
+
+__version__ = "0.2.0"
 
 __all__ = [
     "DecentralizedOptimizer",
@@ -43,25 +47,27 @@ __all__ = [
 
 # Names load on first use, so that `decentorch --help` does not wait for torch.
 _HOMES = {
-    "DecentralizedOptimizer": "optim.optimizer",
-    "Entry": "studies.comparison",
-    "Logger": "studies.logger",
+    "DecentralizedOptimizer": "optimizer.optimizer",
+    "Entry": "studies.comparing.comparison",
+    "Logger": "studies.reporting.logger",
     "Network": "network",
-    "Replicas": "optim.replicas",
-    "Run": "studies.results",
-    "Simulation": "studies.simulation",
-    "compare": "studies.comparison",
-    "draw_runs": "studies.plots",
-    "load_results": "studies.results",
-    "local_nodes": "transport",
-    "tune": "studies.tuning",
+    "Replicas": "replicas.replicas",
+    "Run": "studies.reporting.results",
+    "Simulation": "studies.comparing.simulation",
+    "compare": "studies.comparing.comparison",
+    "draw_runs": "studies.reporting.plots",
+    "load_results": "studies.reporting.results",
+    "local_nodes": "transports",
+    "tune": "studies.comparing.tuning",
 }
+
+_paths.install()
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
         if name not in __all__:
-            raise AttributeError(f"module 'decentorch' has no attribute {name!r}")
+            return _paths.submodule(__name__, name)
         module = importlib.import_module(f"decentorch.{_HOMES.get(name, name)}")
         globals()[name] = value = getattr(module, name) if name in _HOMES else module
         return value

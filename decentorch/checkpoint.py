@@ -13,10 +13,10 @@ from typing import Any
 
 import torch
 
-from decentorch.atomic import replacing
 from decentorch.errors import InputError, require_version, whole
-from decentorch.optim import saved
-from decentorch.optim.optimizer import DecentralizedOptimizer
+from decentorch.optimizer import saved
+from decentorch.optimizer.optimizer import DecentralizedOptimizer
+from decentorch.tools.atomic import replacing
 
 __all__ = ["load", "save"]
 
@@ -81,7 +81,7 @@ def load(folder: str | os.PathLike[str], optimizer: DecentralizedOptimizer) -> d
             damaged.append((step, problem))
             continue
         require_version(files[0]["format_version"], FORMAT_VERSION, f"The checkpoint in {folder}")
-        saved.require_same(optimizer, files[0]["optimizer"], f"The checkpoint in {folder}")
+        saved.require_same(optimizer._stepper, files[0]["optimizer"], f"The checkpoint in {folder}")
         if differing := files[0]["model"].keys() ^ optimizer._models.nodes[0].state_dict().keys():
             raise InputError(
                 f"Of the checkpoint in {folder} and the model, only one has {min(differing)}. Build it as it was."
@@ -121,7 +121,7 @@ def _require_no_strangers(folder: Path, optimizer: DecentralizedOptimizer) -> No
             state = torch.load(path, "cpu", weights_only=True, mmap=True)["optimizer"]
         except Exception:  # damage is for load to report
             return
-        saved.require_same(optimizer, state, f"The checkpoint in {folder}")
+        saved.require_same(optimizer._stepper, state, f"The checkpoint in {folder}")
 
 
 def _path(folder: Path, step: int, node: int) -> Path:

@@ -56,3 +56,11 @@ def require_version(found: int, known: int, what: str) -> None:
         raise InputError(
             f"{what} has format version {found}, and this release reads up to {known}. Upgrade decentorch."
         )
+
+
+def first_difference(ours: Any, theirs: Any) -> tuple[Any, Any]:
+    """The values themselves or, if both are lists, their first entries that differ."""
+    if isinstance(ours, list) and isinstance(theirs, list):
+        pairs = zip([*ours, "nothing more"], [*theirs, "nothing more"], strict=False)
+        return next(pair for pair in pairs if pair[0] != pair[1])
+    return ours, theirs

@@ -9,9 +9,9 @@ import networkx as nx
 import numpy as np
 from scipy import sparse
 
-from decentorch import links, spectra
+from decentorch import links
 from decentorch.errors import InputError, lookup, positive, whole
-from decentorch.topology import Kind, Topology, cut, links_of, node_labels
+from decentorch.topology import Kind, Topology, cut, drawing, links_of, node_labels, spectra
 from decentorch.weights import RULES, from_matrices, require_connected, weigh
 
 if TYPE_CHECKING:
@@ -184,30 +184,7 @@ class Network:
 
     def draw(self) -> "Figure":
         """A matplotlib figure of the graph. A changing one is drawn with the links of all its steps."""
-        from matplotlib.figure import Figure
-
-        figure = Figure(figsize=(5, 5), layout="constrained")
-        axes = figure.subplots()
-        axes.set_title(repr(self))
-        if self.nodes > 100:  # arrows would be a blot
-            axes.spy(self._union, markersize=250 / self.nodes)
-            axes.set(xlabel="sender", ylabel="receiver")
-            return figure
-        places = self._positions if len(self._positions) == self.nodes else nx.circular_layout(self.labels)
-        points = np.array([places[label][:2] for label in self.labels], dtype=float)
-        points /= np.ptp(points, axis=0).max() or 1
-        receivers, senders = self._union.nonzero()
-        arrows = points[receivers] - points[senders]
-        arrows *= np.maximum(0, 1 - 0.025 / (1e-9 + np.linalg.norm(arrows, axis=1, keepdims=True)))  # stop at the rim
-        if len(arrows):
-            style: dict[str, Any] = {"width": 0.0015, "headwidth": 8, "headlength": 12, "headaxislength": 11}
-            axes.quiver(*points[senders].T, *arrows.T, angles="xy", scale_units="xy", scale=1, color="#666", **style)
-        axes.scatter(points[:, 0], points[:, 1], 200, "#9ecae1", zorder=2)
-        for label, (x, y) in zip(self.labels, points, strict=True):
-            axes.text(x, y, str(label), size=7, ha="center", va="center", parse_math=False)
-        axes.set_aspect("equal")
-        axes.set_axis_off()
-        return figure
+        return drawing.draw(self._union, self.labels, self._positions, repr(self))
 
     @cached_property
     def fingerprint(self) -> str:

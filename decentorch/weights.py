@@ -8,9 +8,8 @@ import networkx as nx
 import numpy as np
 from scipy import sparse
 
-from decentorch import spectra
 from decentorch.errors import InputError
-from decentorch.topology import Kind, Topology, cut, links_of, node_labels
+from decentorch.topology import Kind, Topology, cut, links_of, node_labels, spectra
 
 __all__ = ["balance"]
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import networkx as nx
 import numpy as np
 import torch
+from hypothesis import strategies as st
 from torch import nn
 
 import decentorch as dt
@@ -20,6 +21,10 @@ METHODS = [name for name in BY_NAME if name not in ("sgp", "s_addopt", "push_sag
 EXACT = [name for name in METHODS if name not in ("gp", "dgd")]
 ROW_ONLY = ["frost", "frozen", "arnh"]
 SYMMETRIC = ["dgd", "extra", "nids"]
+
+digraphs = st.builds(
+    dt.graphs.erdos_renyi, st.integers(2, 12), st.just(0.45), directed=st.just(True), seed=st.integers(0, 999)
+)
 
 
 def network_for(name, **options):

@@ -1,7 +1,5 @@
 """Graphs, weights, spectra and gossip."""
 
-import copy
-
 import networkx as nx
 import numpy as np
 import pytest
@@ -13,11 +11,7 @@ import decentorch as dt
 from decentorch import graphs
 from decentorch.errors import InputError
 from tests import reference
-from tests.common import DIGRAPH, UNDIRECTED, N
-
-digraphs = st.builds(
-    graphs.erdos_renyi, st.integers(2, 12), st.just(0.45), directed=st.just(True), seed=st.integers(0, 999)
-)
+from tests.common import DIGRAPH, UNDIRECTED, N, digraphs
 
 
 def dense(network, kind, step=0):
@@ -127,37 +121,6 @@ def test_users_matrices_in_any_form():
 def test_refusals(build, message):
     with pytest.raises(InputError, match=message):
         build()
-
-
-@pytest.mark.parametrize(("n", "sparse"), [(6, False), (200, True)])
-def test_gossip_multiplies_by_the_matrix(n, sparse):
-    graph = graphs.nearest_neighbour(n, 8 if sparse else 3)
-    values, adjacency = torch.randn(n, 2, 3, dtype=torch.float64), dt.weights.balance(graph).toarray()
-    A, B = reference.uniform(graph)
-    modules = (
-        dt.gossip.RowStochastic(graph),
-        dt.gossip.ColumnStochastic(graph),
-        dt.gossip.Laplacian(dt.Network.from_weights(balanced=adjacency)),
-    )
-    for mix, matrix in zip(modules, (A, B, np.diag(adjacency.sum(1)) - adjacency), strict=True):
-        np.testing.assert_allclose(mix(values), np.tensordot(matrix, values, 1), atol=1e-14)
-        assert [route.own_weights.is_sparse_csr for route in mix._routes.values()] == [sparse]
-        assert mix.bytes_sent == graph.number_of_edges() * 6 * 8
-        torch.testing.assert_close(copy.deepcopy(mix)(values, out=torch.empty_like(values)), mix(values))
-
-
-@given(digraphs, st.sampled_from([0.0, 0.3]))
-def test_push_sum_alone_finds_the_mean(graph, drop):
-    mix, start = dt.gossip.PushSum(dt.Network(graph, drop=drop)), torch.arange(len(graph), dtype=torch.float64)
-    values = start
-    for _ in range(300):
-        values = mix(values)
-    torch.testing.assert_close(values, start.mean().expand_as(start), rtol=0, atol=1e-9)
-
-
-def test_gossip_is_differentiable():
-    values = torch.randn(N, 3, dtype=torch.float64, requires_grad=True)
-    assert torch.autograd.gradcheck(dt.gossip.RowStochastic(DIGRAPH), values)
 
 
 @pytest.mark.parametrize("graph", [DIGRAPH, graphs.one_peer_exponential(4), graphs.exponential(512)])

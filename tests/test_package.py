@@ -4,6 +4,7 @@ import ast
 import re
 import zipfile
 
+import networkx as nx
 import pytest
 
 import decentorch as dt
@@ -13,23 +14,50 @@ LAYERS = [  # imports point down this list
     "__main__ cli",
     "studies",
     "problems data files",
-    "checkpoint optim",
+    "checkpoint",
+    "optimizer",
+    "replicas",
+    "engine",
     "algorithms",
-    "gossip wire routing transport",
-    "network graphs weights links topology spectra",
-    "matrices atomic memory errors",
+    "gossip",
+    "transports",
+    "network graphs weights links",
+    "topology",
+    "tools compat errors __init__",
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def test_imports_point_down():
-    depth = {name: index for index, layer in enumerate(LAYERS) for name in layer.split()}
-    for path in set((ROOT / "decentorch").rglob("*.py")) - {ROOT / "decentorch/__init__.py"}:
-        own = path.relative_to(ROOT).with_suffix("").parts[1]
+def imports():
+    """Which module imports which, wherever in the file, and if only for its types."""
+    paths = (ROOT / "decentorch").rglob("*.py")
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path for path in paths}
+    graph = nx.DiGraph()
+    for module, path in modules.items():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("decentorch"):
-                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert depth[name] >= depth[own], f"{path} imports {name}"
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("decentorch") and module != "decentorch":
+                assert node.module in modules, f"{path} imports from a path that is kept for old programs"
+                parts = (f"{node.module}.{alias.name}" for alias in node.names)
+                graph.add_edges_from((module, part if part in modules else node.module) for part in parts)
+    return graph
+
+
+def test_imports_point_down_and_make_no_circle():
+    depth, graph = {name: index for index, layer in enumerate(LAYERS) for name in layer.split()}, imports()
+    for edge in graph.edges:
+        own, other = (f"{module}.__init__".split(".")[1] for module in edge)
+        assert depth[other] >= depth[own], edge
+    assert list(nx.simple_cycles(graph)) == []
+
+
+def test_what_lies_loose_is_public():
+    loose = {path.stem for path in (ROOT / "decentorch").glob("[a-z]*.py")}
+    assert loose <= {name.lower() for name in dt.__all__}
+
+
+def test_the_version_is_the_newest_in_the_changelog():
+    assert python("-m", "decentorch", "--version") == f"decentorch {dt.__version__}\n"
+    assert re.search(r"^## (.*)", (ROOT / "docs/changelog.md").read_text(encoding="utf-8"), re.M)[1] == dt.__version__
 
 
 def test_imports_are_light():

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from decentorch.algorithms import hazards
-from decentorch.algorithms.base import Needs, Ordered, Step, extrapolate, momentum_buffer
+from decentorch.algorithms.base import Needs, Ordered, Step, difference, extrapolate, momentum_buffer, plus
 from decentorch.gossip import ColumnStochastic, RowStochastic
+from decentorch.gossip.wire import Wire
 from decentorch.network import Network
-from decentorch.wire import Wire
 
 
 class State(NamedTuple):
@@ -36,10 +36,11 @@ class AB(Ordered):
 
     def update(self, x: Tensor, g: Tensor, state: State, step: Step) -> None:
         A, B, u, _ = state
-        s = u.add_(g)
+        s = u.add_(g)  # s = u + g
         B.start(s)
-        self.descend(A, x, s, step)
-        torch.sub(B(s, out=step.scratch), g, out=u)
+        self.descend(A, x, s, step)  # x⁺ = Ax − αs
+        Bs = B(s, out=step.scratch)
+        difference(Bs, g, out=u)  # u⁺ = Bs − g
 
 
 class ABM(AB):
@@ -49,8 +50,9 @@ class ABM(AB):
 
     def update(self, x: Tensor, g: Tensor, state: State, step: Step) -> None:
         before = step.spare.copy_(x)
-        super().update(x, g, state, step)
-        torch.sub(x.addcmul_(step.momentum, state.lead), before, out=state.lead)
+        super().update(x, g, state, step)  # x⁺ = Ax − αs
+        plus(x, step.momentum, state.lead, out=x)  # … + β(x − x⁻)
+        difference(x, before, out=state.lead)
 
     def hazards(self, network: Network, momentum: float) -> Iterator[str]:
         return hazards.momentum_cap(self.name, network, "row", hazards.heavy_ball, momentum)
@@ -62,9 +64,9 @@ class ABN(AB):
     has_momentum = True
 
     def update(self, x: Tensor, g: Tensor, state: State, step: Step) -> None:
-        y = torch.sub(x, state.lead, out=state.lead)
-        super().update(x, g, state, step)
-        extrapolate(x, y, step)
+        y = difference(x, state.lead, out=state.lead)
+        super().update(x, g, state, step)  # y⁺ = Ax − αs, held in x
+        extrapolate(x, y, step)  # x⁺ = y⁺ + β(y⁺ − y)
 
     def hazards(self, network: Network, momentum: float) -> Iterator[str]:
         return hazards.momentum_cap(self.name, network, "row", hazards.nesterov, momentum)

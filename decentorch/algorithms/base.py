@@ -4,19 +4,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, Protocol, Self, TypeAlias
 
 import torch
 from torch import Tensor
 
 from decentorch.errors import InputError
 from decentorch.gossip import Gossip
+from decentorch.gossip.wire import Wire
 from decentorch.network import Network
 from decentorch.topology import Kind
-from decentorch.wire import Wire
-
-if TYPE_CHECKING:
-    from decentorch.algorithms.torch_local import TorchOptimizers
 
 # One number, or one for each node. The tuner passes tensors shaped [1, settings, 1].
 Setting: TypeAlias = float | Sequence[float] | Tensor
@@ -38,6 +35,13 @@ class Needs:
         return [kind for kind in Kind if getattr(self, kind.name.lower())]
 
 
+class LocalOptimizers(Protocol):
+    """The nodes' torch optimizers, as a rule sees them."""
+
+    def step(self, gradients: Tensor) -> None:
+        """Step every node, in place on x."""
+
+
 class Step:
     """What a rule may use in one step, beside its state.
 
@@ -51,7 +55,7 @@ class Step:
         local: The nodes' torch optimizers, if the method names one.
     """
 
-    def __init__(self, x: Tensor, wire: Wire, local: "TorchOptimizers | None") -> None:
+    def __init__(self, x: Tensor, wire: Wire, local: LocalOptimizers | None) -> None:
         self._x, self.wire, self.local = x, wire, local
         self._options: dict[int, tuple[Setting, Tensor]] = {}
 
@@ -184,12 +188,32 @@ class Ordered(Algorithm):
     def descend(self, mix: Gossip, x: Tensor, s: Tensor, step: Step) -> Tensor:
         """x ← Mx − αs, or M(x − αs)."""
         if self.step_first:
-            return mix(torch.addcmul(x, step.lr, s, value=-1, out=step.scratch), out=x)
-        return torch.addcmul(mix(x, out=step.scratch), step.lr, s, value=-1, out=x)
+            stepped = minus(x, step.lr, s, out=step.scratch)
+            return mix(stepped, out=x)
+        mixed = mix(x, out=step.scratch)
+        return minus(mixed, step.lr, s, out=x)
 
     def send_early(self, x: Tensor, state: Any) -> None:
         if not self.step_first:
             state[0].start(x)  # the module that mixes x comes first in every state
+
+
+# The verbs that rules are written in. Each makes one pass over memory, into a buffer that the caller names.
+
+
+def plus(a: Tensor, factor: Tensor, b: Tensor, out: Tensor) -> Tensor:
+    """out = a + factor·b."""
+    return torch.addcmul(a, factor, b, out=out)
+
+
+def minus(a: Tensor, factor: Tensor, b: Tensor, out: Tensor) -> Tensor:
+    """out = a − factor·b."""
+    return torch.addcmul(a, factor, b, value=-1, out=out)
+
+
+def difference(a: Tensor, b: Tensor, out: Tensor) -> Tensor:
+    """out = a − b."""
+    return torch.sub(a, b, out=out)
 
 
 def extrapolate(x: Tensor, y: Tensor, step: Step) -> None:
@@ -197,7 +221,8 @@ def extrapolate(x: Tensor, y: Tensor, step: Step) -> None:
 
     States keep that lead, and not y itself, so that weights loaded in mid-run do not count as a move.
     """
-    x.add_(torch.sub(x, y, out=y).mul_(step.momentum))
+    lead = difference(x, y, out=y).mul_(step.momentum)  # β(y⁺ − y)
+    x.add_(lead)
 
 
 def momentum_buffer(algorithm: Algorithm, x: Tensor) -> Tensor:

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from decentorch.algorithms import hazards
-from decentorch.algorithms.base import Algorithm, Needs, Step
+from decentorch.algorithms.base import Algorithm, Needs, Step, minus
 from decentorch.gossip import DoublyStochastic
+from decentorch.gossip.wire import Wire
 from decentorch.network import Network
-from decentorch.wire import Wire
 
 
 class State(NamedTuple):
@@ -31,6 +31,10 @@ class Corrected(Algorithm):
     def init(self, x: Tensor, wire: Wire) -> State:
         return State(DoublyStochastic(wire), torch.zeros_like(x))
 
+    def pull(self, W: DoublyStochastic, x: Tensor, step: Step) -> Tensor:
+        """r(W − I)x, which is twice r(W̃ − I)x."""
+        return W(x, out=step.scratch).sub_(x).mul_(step.relative_lr)
+
     def hazards(self, network: Network, momentum: float) -> Iterator[str]:
         if hazards.unstable(network, "doubly", lambda value, _: (1 + value, (1 + value) / 2), np.zeros(1)).any():
             yield (
@@ -44,9 +48,9 @@ class EXTRA(Corrected):
 
     def update(self, x: Tensor, g: Tensor, state: State, step: Step) -> None:
         W, c = state  # c = Σ (W − W̃)x over the earlier steps
-        pull = W(x, out=step.scratch).sub_(x).mul_(step.relative_lr)
-        x.add_(pull).addcmul_(step.lr, g, value=-1).add_(c)
-        c.add_(pull, alpha=0.5)
+        pull = self.pull(W, x, step)
+        minus(x.add_(pull), step.lr, g, out=x).add_(c)  # x⁺ = Wx − αg + c
+        c.add_(pull, alpha=0.5)  # c⁺ = c + (W − W̃)x
 
     def send_early(self, x: Tensor, state: State) -> None:
         state.W.start(x)
@@ -57,8 +61,8 @@ class NIDS(Corrected):
 
     def update(self, x: Tensor, g: Tensor, state: State, step: Step) -> None:
         W, c = state  # c = x − x⁻ + αg⁻
-        x.addcmul_(step.lr, g, value=-1).add_(c)
+        z = minus(x, step.lr, g, out=x).add_(c)  # z = 2x − x⁻ − α(g − g⁻)
         if step.wire.step > 0:
-            pull = W(x, out=step.scratch).sub_(x).mul_(step.relative_lr)
-            x.add_(pull, alpha=0.5)
-            c.add_(pull, alpha=0.5)
+            pull = self.pull(W, z, step)
+            z.add_(pull, alpha=0.5)  # x⁺ = W̃z
+            c.add_(pull, alpha=0.5)  # c⁺ = c + x⁺ − z

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from decentorch import spectra
 from decentorch.network import Network
+from decentorch.topology import spectra
 
 # A mode of the mixing matrix with eigenvalue λ evolves by r² − p·r + q = 0. This gives (p, q) from (λ, β).
 Polynomial = Callable[[np.ndarray, Any], tuple[np.ndarray, np.ndarray]]

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from decentorch.algorithms.base import Needs, Ordered, Step
-from decentorch.algorithms.settings import numbers
+from decentorch.algorithms.base import Needs, Ordered, Step, minus, plus
 from decentorch.errors import InputError, positive
 from decentorch.gossip import Laplacian
+from decentorch.gossip.wire import Wire
 from decentorch.network import Network
-from decentorch.wire import Wire
+from decentorch.tools.settings import numbers
 
 
 class State(NamedTuple):
@@ -54,13 +54,16 @@ class HBNPGT(Ordered):
         L, L_s, u = state
         dt = self._default_dt(step) if self.dt is None else step.tensor(self.dt)
         rate = dt / (1 - step.momentum)
-        s = u.add_(g)
+        s = u.add_(g)  # s = u + g
         L_s.start(s)
         if self.step_first:
-            x.addcmul_(rate * step.lr, s, value=-1).addcmul_(rate, L(x, out=step.scratch), value=-1)
+            minus(x, rate * step.lr, s, out=x)  # v = x − rate·αs
+            minus(x, rate, L(x, out=step.scratch), out=x)  # x⁺ = v − rate·Lq(v)
         else:
-            x.addcmul_(rate, L(x, out=step.scratch).addcmul_(step.lr, s), value=-1)
-        s.addcmul_(dt, L_s(s, out=step.scratch), value=-1).sub_(g)
+            slope = plus(L(x, out=step.scratch), step.lr, s, out=step.scratch)  # Lq(x) + αs
+            minus(x, rate, slope, out=x)  # x⁺ = x − rate·(Lq(x) + αs)
+        Ls = L_s(s, out=step.scratch)
+        minus(s, dt, Ls, out=u).sub_(g)  # u⁺ = s − dt·Lq(s) − g
 
     def _default_dt(self, step: Step) -> Tensor:
         return (0.9 * (1 - step.largest_momentum)).clamp(max=0.5) / (step.wire.planned.largest_in_weight or 1)

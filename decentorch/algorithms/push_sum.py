@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from decentorch.algorithms import hazards
-from decentorch.algorithms.base import Needs, Ordered, Step, extrapolate, momentum_buffer
+from decentorch.algorithms.base import Needs, Ordered, Step, difference, extrapolate, momentum_buffer
 from decentorch.gossip import ColumnStochastic, PushSum
+from decentorch.gossip.wire import Wire
 from decentorch.network import Network
-from decentorch.wire import Wire
 
 
 class ColumnOnly(Ordered):
@@ -30,7 +30,9 @@ class GP(ColumnOnly):
 
     def update(self, z: Tensor, g: Tensor, state: tuple[PushSum], step: Step) -> None:
         (push,) = state
-        push.ratio(self.descend(push.mix, push.numerator(z), g, step))
+        x = push.numerator(z)  # x = w·z
+        self.descend(push.mix, x, g, step)  # x⁺ = Bx − αg
+        push.ratio(x)  # z⁺ = x⁺/w⁺
 
 
 class State(NamedTuple):
@@ -48,15 +50,16 @@ class ADDOPT(ColumnOnly):
 
     def update(self, z: Tensor, g: Tensor, state: State, step: Step) -> None:
         push, B, u, lead = state
-        s = u.add_(g)
+        s = u.add_(g)  # s = u + g
         B.start(s)
-        x = push.numerator(z)
-        y = torch.sub(x, lead, out=lead) if self.has_momentum else None
-        self.descend(push.mix, x, s, step)
+        x = push.numerator(z)  # x = w·z
+        y = difference(x, lead, out=lead) if self.has_momentum else None
+        self.descend(push.mix, x, s, step)  # x⁺ = Bx − αs; with momentum that is y⁺
         if y is not None:
-            extrapolate(x, y, step)
-        push.ratio(x)
-        torch.sub(B(s, out=step.scratch), g, out=u)
+            extrapolate(x, y, step)  # x⁺ = y⁺ + β(y⁺ − y)
+        push.ratio(x)  # z⁺ = x⁺/w⁺
+        Bs = B(s, out=step.scratch)
+        difference(Bs, g, out=u)  # u⁺ = Bs − g
 
 
 class ADDOPTNesterov(ADDOPT):

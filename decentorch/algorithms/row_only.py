@@ -12,11 +12,21 @@ import torch
 from torch import Tensor
 
 from decentorch.algorithms import hazards
-from decentorch.algorithms.base import Needs, Ordered, Setting, Step, extrapolate, momentum_buffer
-from decentorch.algorithms.settings import numbers
+from decentorch.algorithms.base import (
+    Needs,
+    Ordered,
+    Setting,
+    Step,
+    difference,
+    extrapolate,
+    minus,
+    momentum_buffer,
+    plus,
+)
 from decentorch.gossip import PerronEstimate, RowStochastic
+from decentorch.gossip.wire import Wire
 from decentorch.network import Network
-from decentorch.wire import Wire
+from decentorch.tools.settings import numbers
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -66,10 +76,11 @@ class FROST(RowOnly):
     def update(self, x: Tensor, g: Tensor, state: FrostState, step: Step) -> None:
         A, A_s, perron, u, _ = state
         d = perron(x)
-        s = u.addcdiv_(g, d)
+        s = u.addcdiv_(g, d)  # s = u + g/d
         A_s.start(s)
-        self.descend(A, x, s, step)
-        torch.addcdiv(A_s(s, out=step.scratch), g, d, value=-1, out=u)
+        self.descend(A, x, s, step)  # x⁺ = Ax − αs
+        As = A_s(s, out=step.scratch)
+        torch.addcdiv(As, g, d, value=-1, out=u)  # u⁺ = As − g/d
 
 
 class FROZEN(FROST):
@@ -78,9 +89,9 @@ class FROZEN(FROST):
     has_momentum = True
 
     def update(self, x: Tensor, g: Tensor, state: FrostState, step: Step) -> None:
-        y = torch.sub(x, state.lead, out=state.lead)
-        super().update(x, g, state, step)
-        extrapolate(x, y, step)
+        y = difference(x, state.lead, out=state.lead)
+        super().update(x, g, state, step)  # y⁺ = Ax − αs, held in x
+        extrapolate(x, y, step)  # x⁺ = y⁺ + β(y⁺ − y)
 
 
 class ArnhState(NamedTuple):
@@ -131,13 +142,17 @@ class ARNH(RowOnly):
         A, A_u, perron, u, lead, velocity = state
         b = step.tensor(0.0 if self.b is None else self.b)
         gamma = step.momentum if self.nesterov is None else step.tensor(self.nesterov)
-        d, x = perron(p), torch.sub(p, lead, out=lead)
-        h = u.addcdiv_(g, d)
-        mixed = A_u(torch.addcmul(h, b, p, value=-1, out=step.scratch), out=step.spare).addcmul_(b, p)
-        self.descend(A, p, h, step).addcmul_(step.momentum, velocity)  # p holds x⁺
-        torch.sub(p, x, out=velocity)
-        p.add_(torch.mul(gamma, velocity, out=lead))
-        torch.addcdiv(mixed, g, d, value=-1, out=u)  # u − (I − A)(h − bp) = A(h − bp) + bp − g/d
+        d, x = perron(p), difference(p, lead, out=lead)
+        h = u.addcdiv_(g, d)  # h = g/d + u
+
+        sent = minus(h, b, p, out=step.scratch)  # h − bp
+        mixed = plus(A_u(sent, out=step.spare), b, p, out=step.spare)  # A(h − bp) + bp
+
+        self.descend(A, p, h, step)  # x⁺ = Ap − αh, held in p
+        plus(p, step.momentum, velocity, out=p)  # … + β(x − x⁻)
+        difference(p, x, out=velocity)
+        p.add_(torch.mul(gamma, velocity, out=lead))  # p⁺ = x⁺ + γ(x⁺ − x)
+        torch.addcdiv(mixed, g, d, value=-1, out=u)  # u⁺ = u − (I − A)(h − bp), since u = h − g/d
 
     def _polynomial(self, eigenvalue: np.ndarray, beta: Any) -> tuple[np.ndarray, np.ndarray]:
         gamma = beta if self.nesterov is None else np.asarray(self.nesterov).mean()

@@ -8,14 +8,16 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from decentorch import files, memory, problems
+from decentorch import files, problems
 from decentorch.cli import shared
+from decentorch.cli.flags import CompareFlags
 from decentorch.errors import InputError, lookup, whole
 from decentorch.problems.linear import LinearModel
-from decentorch.studies.central import Central, as_method
-from decentorch.studies.comparison import DEFAULT, Entry, compare
-from decentorch.studies.results import require_unused
-from decentorch.transport import processes
+from decentorch.studies.comparing.central import Central, as_method
+from decentorch.studies.comparing.comparison import DEFAULT, Entry, compare
+from decentorch.studies.reporting.results import require_unused
+from decentorch.tools import memory
+from decentorch.transports import processes
 
 _LOSSES: dict[str, type[LinearModel]] = {
     "logistic": problems.Logistic,
@@ -25,7 +27,7 @@ _LOSSES: dict[str, type[LinearModel]] = {
 _FILE_FLAGS = {"label", "loss", "standardize", "header", "decimal"}
 
 
-def run(flags: Any, given: set[str]) -> None:
+def run(flags: CompareFlags, given: set[str]) -> None:
     """Build the problem and the network, compare, and print."""
     if processes() > 1:
         raise InputError("compare simulates all nodes in one process. Start it without torchrun.")
@@ -85,14 +87,14 @@ def run(flags: Any, given: set[str]) -> None:
     shared.show(runs, folder)
 
 
-def _read(flags: Any) -> files.Samples:
+def _read(flags: CompareFlags) -> files.Samples:
     classes = lookup("loss", flags.loss, _LOSSES).classifies
     options = {name: getattr(flags, name) for name in ("label", "encoding", "decimal", "header")}
     return files.read_samples(flags.data, classes=classes, **options)
 
 
-def _problem(flags: Any, samples: files.Samples | None, nodes: int) -> LinearModel:
-    l2 = {} if flags.l2 is None else {"l2": flags.l2}
+def _problem(flags: CompareFlags, samples: files.Samples | None, nodes: int) -> LinearModel:
+    l2: dict[str, Any] = {} if flags.l2 is None else {"l2": flags.l2}
     if samples is None:
         if flags.data == "mnist":
             return problems.mnist_logistic(nodes, flags.data_dir, **l2)

@@ -13,13 +13,15 @@ import networkx as nx
 import torch
 from rich.console import Console
 
-from decentorch import files, graphs, links, memory
+from decentorch import files, graphs, links
 from decentorch.algorithms import DGD, Algorithm
 from decentorch.algorithms.base import Ordered
+from decentorch.cli.flags import Flags
 from decentorch.errors import InputError, lookup, whole
 from decentorch.network import Network
-from decentorch.studies import report
-from decentorch.studies.results import Run
+from decentorch.studies.reporting import report
+from decentorch.studies.reporting.results import Run
+from decentorch.tools import memory
 from decentorch.weights import balance
 
 
@@ -72,7 +74,7 @@ def is_file(text: str) -> bool:
     return Path(text).exists() or any(mark in text.partition(":")[0] for mark in "./\\")
 
 
-def graph_of(flags: Any, default: str, default_nodes: int) -> Any:
+def graph_of(flags: Flags, default: str, default_nodes: int) -> Any:
     """The graph that --graph and --nodes ask for."""
     text, known = flags.graph or default, _FIXED | _RANDOM
     if text.partition(":")[0] not in known and is_file(text):
@@ -97,7 +99,7 @@ def graph_of(flags: Any, default: str, default_nodes: int) -> Any:
     return _FIXED[name](n)
 
 
-def network_of(flags: Any, graph: Any) -> Network:
+def network_of(flags: Flags, graph: Any) -> Network:
     """The network that the flags ask for on this graph."""
     link: links.LinkLike | None = None
     if flags.link:
@@ -111,7 +113,7 @@ def network_of(flags: Any, graph: Any) -> Network:
     return Network(graph, flags.weights, link=link, drop=flags.drop, seed=flags.seed)
 
 
-def network_for(method: Algorithm, flags: Any, graph: Any, network: Network) -> tuple[Network, str]:
+def network_for(method: Algorithm, flags: Flags, graph: Any, network: Network) -> tuple[Network, str]:
     """The network or, where the method does not fit it, the nearest one that it does, with a note that says so."""
     lossy = bool(flags.away)
     if not method.misfit(network, lossy=lossy) or not isinstance(graph, nx.Graph):
@@ -124,7 +126,7 @@ def network_for(method: Algorithm, flags: Any, graph: Any, network: Network) -> 
     return network, ""
 
 
-def absences_of(flags: Any, network: Network) -> dict[int, set[int]]:
+def absences_of(flags: Flags, network: Network) -> dict[int, set[int]]:
     """For each step at which --away changes something, the nodes that are away from then on."""
     spans, places = [], {str(label): place for place, label in enumerate(network.labels)}
     for text in flags.away or []:
@@ -150,14 +152,14 @@ def names_of(text: str) -> list[str]:
     return names
 
 
-def ordered(method: Algorithm, flags: Any) -> Algorithm:
+def ordered(method: Algorithm, flags: Flags) -> Algorithm:
     """Apply --step-first to a method that has the choice."""
     if flags.step_first and isinstance(method, DGD):
         return DGD(**method.options(), step_first=True)
     return replace(method, step_first=True) if flags.step_first and isinstance(method, Ordered) else method
 
 
-def device_of(flags: Any) -> torch.device:
+def device_of(flags: Flags) -> torch.device:
     """The device that --device names, once it has been seen to work."""
     try:
         return torch.zeros(1, device=flags.device).device

@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +12,16 @@ import torch
 
 from decentorch import data
 from decentorch.algorithms import Algorithm, PushPull, as_algorithm
-from decentorch.algorithms.engine import check_absences, check_momentum
-from decentorch.algorithms.local import LocalStep
+from decentorch.algorithms.local_step import LocalStep
 from decentorch.algorithms.row_only import RowOnly
 from decentorch.cli import shared
+from decentorch.cli.flags import TrainFlags
+from decentorch.engine import check_absences, check_momentum
 from decentorch.errors import InputError, lookup, positive, require_version, whole
 from decentorch.network import Network
-from decentorch.studies import classifiers
-from decentorch.studies.results import FORMAT_VERSION, require_unused, write_json
-from decentorch.studies.training import Job, Method, train
-from decentorch.transport import connect, local_nodes, processes
+from decentorch.studies.reporting.results import FORMAT_VERSION, require_unused, write_json
+from decentorch.studies.training import Job, Method, classifiers, train
+from decentorch.transports import connect, local_nodes, processes
 
 _OPTIMIZERS = {"sgd": None, "adam": torch.optim.Adam, "adamw": torch.optim.AdamW}
 _FREE = {"resume", "out", "data_dir", "checkpoint_every", "timeout", "device"}  # may differ when resuming
@@ -38,7 +39,7 @@ _SETTINGS = {  # the step size and momentum where the user gives none: mixing fi
 _OTHERS = ((0.02, 0.5), (0.1, 0.7))
 
 
-def run(flags: Any, given: set[str]) -> None:
+def run(flags: TrainFlags, given: set[str]) -> None:
     """Settle the folder and the settings on rank 0, build the study, train, and print."""
     device = shared.device_of(flags)
     everyone = connect(1, processes(), device, positive("--timeout", flags.timeout))
@@ -49,7 +50,7 @@ def run(flags: Any, given: set[str]) -> None:
     if isinstance(outcome := everyone.broadcast(settled, 0), InputError):
         raise outcome
     folder, stored = outcome
-    vars(flags).update(stored or {})
+    flags = replace(flags, **stored or {})
 
     graph = shared.graph_of(flags, "exponential", 16)
     network = shared.network_of(flags, graph)
@@ -104,12 +105,12 @@ def run(flags: Any, given: set[str]) -> None:
         print(f"The mean model of each method is a plain state_dict in {folder / 'models'}.")
 
 
-def _fixed(flags: Any) -> dict[str, Any]:
-    """The flags that decide the result, as JSON would return them."""
-    return json.loads(json.dumps({name: value for name, value in vars(flags).items() if name not in _FREE}))
+def _fixed(flags: TrainFlags) -> dict[str, Any]:
+    """The flags that decide the result, as they are stored."""
+    return {name: value for name, value in asdict(flags).items() if name not in _FREE} | {"away": flags.away or []}
 
 
-def _settle(flags: Any, given: set[str]) -> tuple[Path, dict[str, Any] | None]:
+def _settle(flags: TrainFlags, given: set[str]) -> tuple[Path, dict[str, Any] | None]:
     """The folder and, if a run in it is to be resumed, that run's flags."""
     resume = flags.resume or int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0)) > 0
     if flags.out is None and processes() > 1:
@@ -117,7 +118,7 @@ def _settle(flags: Any, given: set[str]) -> tuple[Path, dict[str, Any] | None]:
     if flags.out is None and resume:
         if not (found := sorted(Path("runs").glob("train-*/settings.json"))):
             raise InputError("There is no run under runs/ to resume. Name its folder with --out.")
-        flags.out = found[-1].parent
+        flags = replace(flags, out=found[-1].parent)
     folder = Path(flags.out or shared.new_folder("train"))
     if not (path := folder / "settings.json").exists():
         require_unused(folder)
@@ -141,7 +142,7 @@ def _settle(flags: Any, given: set[str]) -> tuple[Path, dict[str, Any] | None]:
     return folder, stored["flags"]
 
 
-def _method(name: str, flags: Any, graph: Any, network: Network) -> Method:
+def _method(name: str, flags: TrainFlags, graph: Any, network: Network) -> Method:
     algorithm, local = as_algorithm(name), lookup("optimizer", flags.optimizer, _OPTIMIZERS)
     if algorithm.gradients == "saga":
         raise InputError(f"{name} keeps a gradient for every sample, which suits linear models. Use s_addopt here.")
@@ -155,12 +156,12 @@ def _method(name: str, flags: Any, graph: Any, network: Network) -> Method:
     return Method(name, algorithm, network, *_settings(algorithm, flags, network), note)
 
 
-def _baseline(flags: Any) -> Method:
+def _baseline(flags: TrainFlags) -> Method:
     algorithm, alone = PushPull(optimizer=_OPTIMIZERS[flags.optimizer]), Network(nx.empty_graph(1))
     return Method("centralized", algorithm, alone, *_settings(algorithm, flags, alone))
 
 
-def _settings(algorithm: Algorithm, flags: Any, network: Network) -> tuple[float, float]:
+def _settings(algorithm: Algorithm, flags: TrainFlags, network: Network) -> tuple[float, float]:
     lr, momentum = _SETTINGS.get(algorithm.name, _OTHERS)[flags.step_first] if flags.optimizer == "sgd" else (3e-3, 0.0)
     if isinstance(algorithm, RowOnly):
         lr *= float(network.perron().min())  # they divide gradients by the Perron vector

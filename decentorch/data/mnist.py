@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import TensorDataset
 
-from decentorch.atomic import replacing
 from decentorch.errors import InputError
+from decentorch.tools.atomic import replacing
 
 _MD5 = {  # of the unpacked files, since packing differs between sources
     "train-images-idx3-ubyte": "6bbc9ace898e44ae57da46a324031adb",

@@ -11,8 +11,8 @@ import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from decentorch import memory
 from decentorch.errors import InputError
+from decentorch.tools import memory
 
 PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 ARRAYS = (b"\x93NUMPY", b"PK\x03\x04", b"PK\x05\x06")

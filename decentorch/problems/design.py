@@ -8,8 +8,8 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from decentorch import memory
-from decentorch.matrices import csr
+from decentorch.tools import memory
+from decentorch.tools.matrices import csr
 
 
 class Design:

@@ -1,7 +1,7 @@
 """Gradient estimates of a linear model from a few samples a step. All settings of a run see the same draws."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -9,20 +9,33 @@ from torch import Tensor
 
 from decentorch.errors import InputError, whole
 from decentorch.problems.base import Estimator
+from decentorch.problems.design import Design
 
-if TYPE_CHECKING:
-    from decentorch.problems.linear import LinearModel
+
+class Linear(Protocol):
+    """What an estimate has to know of a problem whose samples' gradients are multiples of their features."""
+
+    design: Design
+    sizes: np.ndarray
+    targets: Tensor
+    weight: float
+
+    def slope(self, scores: Tensor, targets: Tensor) -> Tensor:
+        """Each sample's derivative in its score."""
+
+    def penalty(self, x: Tensor) -> tuple[Tensor, float]:
+        """The gradient of the L2 term, as a tensor and a factor."""
 
 
 class Sampled(Estimator):
     """The gradient on ``batch`` of each node's samples: that many in a row, from a random place."""
 
-    def __init__(self, problem: "LinearModel", batch: int, seed: int) -> None:
+    def __init__(self, problem: Linear, batch: int, seed: int) -> None:
         if whole("batch", batch) > problem.sizes.min():
             raise InputError(f"batch={batch} exceeds the {problem.sizes.min()} samples of a node. Give a smaller one.")
         self.problem, self.epochs, self._per_call = problem, 0.0, batch / float(problem.sizes.mean())
         self._rows = problem.design.dense.flatten(0, 1)[:, None]
-        self._batch, self.cost = batch, batch * problem.start.numel()
+        self._batch, self.cost = batch, batch * len(problem.sizes) * problem.design.shape[2]
         self._draws = self._draw(np.random.default_rng(seed))
         self._stands_for = self._rows.new_tensor(problem.sizes / batch).view(-1, 1, 1)
 

@@ -4,10 +4,10 @@ import os
 
 import numpy as np
 
-from decentorch import memory
 from decentorch.data.mnist import mnist
 from decentorch.errors import InputError, whole
 from decentorch.problems.linear import Logistic
+from decentorch.tools import memory
 
 
 def synthetic_logistic(

@@ -23,7 +23,9 @@ def overhead() -> None:
 def measure() -> None:
     """Run the command line with a stopwatch on all that scores, logs or saves rows. None of these calls another."""
     from decentorch import Logger, Network, cli
-    from decentorch.studies import comparison, metrics, report, training
+    from decentorch.studies.comparing import comparison, metrics
+    from decentorch.studies.reporting import report
+    from decentorch.studies.training import loop
 
     spent = []
 
@@ -40,8 +42,8 @@ def measure() -> None:
         metrics: ["everything"],
         report: ["open_log", "log_row", "log_settings"],
         comparison: ["pixels", "save_results"],
-        training: ["pixels", "save_results", "draw_labels"],
-        training._Training: ["_score"],
+        loop: ["pixels", "save_results", "draw_labels"],
+        loop._Training: ["_score"],
         Network: ["draw"],
         Logger: ["close"],
     }

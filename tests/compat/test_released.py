@@ -45,13 +45,15 @@ def test_a_whole_object_opens_before_the_package_is_imported():
 
 def test_every_name_is_where_it_was():
     for module, names in json.loads((STORED / "0.1.0/names.json").read_bytes()).items():
-        assert [name for name in names.split() if not hasattr(importlib.import_module(module), name)] == [], module
+        missing = {f"{module}.{name}" for name in names.split() if not hasattr(importlib.import_module(module), name)}
+        assert missing <= {"decentorch.optim.saved.contents"}  # it read the optimizer's private attributes
 
 
 def test_old_paths_lead_to_the_same_objects():
     from decentorch.optim.replicas import Replicas
-    from decentorch.studies import comparison
     from decentorch.transport import local_nodes
+
+    from decentorch.studies import comparison
 
     assert (Replicas, comparison.compare, local_nodes) == (dt.Replicas, dt.compare, dt.local_nodes)
     code = "import decentorch as dt; print(dt.DecentralizedOptimizer is dt.optim.optimizer.DecentralizedOptimizer)"

@@ -1,0 +1,93 @@
+"""Each command's flags, declared once: as typed settings, and with what ``--help`` says of them."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+
+def _in(panel: str) -> Any:
+    return lambda text, *names, **more: Option(*names, help=text, rich_help_panel=panel, **more)
+
+
+_data, _network, _methods = _in("Data"), _in("Network"), _in("Methods")
+
+_GRAPHS = (
+    "ring, directed-ring, exponential, one-peer-exponential, complete, star, grid, erdos-renyi[:P], "
+    "nearest-neighbour[:K] (an unbalanced digraph), or a file: an edge list, an adjacency matrix or GraphML."
+)
+_LINKS = "A lossy link: logbits:BITS, topk:K, log:RHO, uniform:SPACING or clip:LIMIT."
+_AWAY = "NODE:FROM-TO, the steps for which a node leaves; or NODE:FROM. Repeatable."
+
+
+@dataclass(frozen=True, kw_only=True)
+class Flags:
+    """What both studies take."""
+
+    data_dir: Annotated[Path | None, _data("Where MNIST lies, or is downloaded to.", envvar="DECENTORCH_DATA")] = None
+    encoding: Annotated[str | None, _data("The encoding of text files, such as cp1250.")] = None
+    graph: Annotated[str | None, _network(_GRAPHS)] = None
+    nodes: Annotated[int | None, _network("How many nodes.", show_default="16; 30 for compare's synthetic data")] = None
+    weights: Annotated[str, _network("uniform, lazy or metropolis.")] = "uniform"
+    link: Annotated[str | None, _network(_LINKS)] = None
+    differences: Annotated[bool, _network("Send differences, which makes the link exact.", "--differences")] = False
+    drop: Annotated[float, _network("The chance that a link is down at a step.")] = 0.0
+    away: Annotated[list[str] | None, _network(_AWAY)] = None
+    directed: Annotated[bool | None, _network("How to read a graph file's edges.", "--directed/--undirected")] = None
+    graph_layout: Annotated[str | None, _network("edges or matrix, for a graph file that could be either.")] = None
+    step_first: Annotated[
+        bool, _methods("Step before mixing, which helps on graphs that mix slowly.", "--step-first")
+    ] = False
+    seed: Annotated[
+        int, Option(min=0, max=2**32, help="Decides the data, the graph and every other random choice.")
+    ] = 0
+    device: Annotated[
+        str | None, Option(help="A torch device. Only the CPU is tested.", show_default="torch's default")
+    ] = None
+    out: Annotated[Path | None, Option(help="A new folder for the results.", show_default="runs/COMMAND-TIME")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompareFlags(Flags):
+    """Tune and compare methods on a convex problem whose optimum is known."""
+
+    data: Annotated[str, _data("synthetic, mnist (2 against 6), or a LIBSVM, CSV or .npz file.")] = "synthetic"
+    label: Annotated[str | None, _data("A file's label column, by name or from 1.", show_default="the last")] = None
+    loss: Annotated[str, _data("For a file: logistic, hinge or squares.")] = "logistic"
+    l2: Annotated[float | None, _data("The weight of ½‖x‖².", show_default="1/samples; synthetic 0.01")] = None
+    standardize: Annotated[bool, _data("Scale a file's features to unit variance.", "--standardize")] = False
+    header: Annotated[bool | None, _data("Whether a table names its columns.", "--header/--no-header")] = None
+    decimal: Annotated[str | None, _data("A table's decimal mark, where it is ambiguous.")] = None
+    algorithms: Annotated[str | None, _methods("Such as ab,abn.", show_default="the papers' and baselines")] = None
+    steps: Annotated[int | None, _methods("The budget of each run.", show_default="5000; 500 on large data")] = None
+    tolerance: Annotated[float, _methods("Stop when the metric is this small.")] = 1e-10
+    metric: Annotated[
+        str | None, _methods("residual, gap or stationarity.", show_default="gap; residual for synthetic data")
+    ] = None
+    lr: Annotated[float | None, _methods("Use this step size, and skip tuning.")] = None
+    momentum: Annotated[float | None, _methods("Use this momentum wherever a method has one.")] = None
+    trials: Annotated[int | None, _methods("Settings to try for each method.", show_default="360 or 120")] = None
+    batch_size: Annotated[int, _methods("Samples a node and step, for methods that sample.")] = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainFlags(Flags):
+    """Train a classifier on ten-class MNIST, divided among the nodes. It also runs under torchrun."""
+
+    data: Annotated[str, _data("mnist, or synthetic images that need no files.")] = "mnist"
+    partition: Annotated[str, _data("iid, sorted (by label) or dirichlet.")] = "sorted"
+    alpha: Annotated[float, _data("For dirichlet: smaller is more skewed.")] = 0.5
+    model: Annotated[str, _methods("logistic, mlp or cnn.")] = "mlp"
+    algorithms: Annotated[str, _methods("Such as push_pull,dgd.")] = "push_pull"
+    centralized: Annotated[bool, _methods("Add one node that has all the data.", "--centralized")] = False
+    epochs: Annotated[int, _methods("Passes over the data.")] = 5
+    batch_size: Annotated[int, _methods("Samples a node and step.")] = 32
+    lr: Annotated[float | None, _methods("The first step size.", show_default="by method")] = None
+    momentum: Annotated[float | None, _methods("Wherever a method has one.", show_default="by method")] = None
+    weight_decay: Annotated[float, _methods("An L2 term, or adamw's own decay.")] = 0.0
+    schedule: Annotated[str, _methods("How the step size falls: cosine or constant.")] = "cosine"
+    optimizer: Annotated[str, _methods("The local optimizer of push_pull and dgd: sgd, adam or adamw.")] = "sgd"
+    resume: Annotated[bool, Option("--resume", help="Go on with the run in --out, or else the latest.")] = False
+    checkpoint_every: Annotated[int | None, Option(help="Steps between checkpoints.", show_default="an epoch")] = None
+    timeout: Annotated[float, Option(help="Under torchrun, the seconds to wait for another process.")] = 300.0

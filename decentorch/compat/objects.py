@@ -1,0 +1,19 @@
+"""The attributes of objects that release 0.1.0 pickled, rewritten as today's ``__setstate__`` expects them."""
+
+from typing import Any
+
+State = dict[str, Any]
+
+
+def gossip(state: State) -> State:
+    """A gossip module held its link, its copies and its mailbox itself."""
+    if "mailbox" not in state:
+        return state
+    gone = ("link", "gain", "copies", "per_link", "unit", "mailbox", "started")
+    kept = {name: value for name, value in state.items() if name not in gone}
+    return kept | {"exact": state["link"] is None, "copies": state["copies"]}
+
+
+def optimizer(state: State) -> State:
+    """The optimizer kept its wire, which says nothing that its saved state does not."""
+    return {name: value for name, value in state.items() if name != "_wire"}

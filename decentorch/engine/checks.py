@@ -1,0 +1,64 @@
+"""What has to hold before a method may run: of its momentum, its network and the nodes that leave."""
+
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from decentorch.algorithms.base import Algorithm, Setting, nesterov_schedule
+from decentorch.errors import HazardWarning, InputError, whole
+from decentorch.network import Network
+from decentorch.tools.settings import numbers
+
+Momentum: TypeAlias = Setting | Callable[[int], Setting]
+
+
+def check_momentum(algorithm: Algorithm, momentum: Any, nodes: int) -> float | list[float]:
+    """Refuse a momentum that is out of range, or that the method would ignore. A schedule is tried at 0."""
+    value = numbers("momentum", momentum(0) if callable(momentum) else momentum, nodes, below=1)
+    if not algorithm.has_momentum and (callable(momentum) or np.any(value)):
+        raise InputError(
+            f"momentum={getattr(momentum, '__name__', momentum)} was given to {algorithm}, which has none. "
+            "Leave it at 0, or choose a method with momentum, such as abn, frozen or push_pull with SGD."
+        )
+    return value
+
+
+def warn_of_hazards(algorithm: Algorithm, network: Network, momentum: Any) -> bool:
+    """Warn of a set-up that is known to fail, and return whether there was cause."""
+    value = 0.999 if momentum is nesterov_schedule else momentum(0) if callable(momentum) else momentum
+    messages = list(algorithm.hazards(network, float(np.max(numbers("momentum", value)))))
+    for message in messages:
+        warnings.warn(message, HazardWarning, stacklevel=3)
+    return bool(messages)
+
+
+def check_absence(algorithm: Algorithm, network: Network, absent: frozenset[int]) -> None:
+    """Refuse a departure that the method cannot survive, and warn of one that cuts the graph."""
+    if not absent:
+        return
+    if max(absent) >= network.nodes:
+        raise InputError(f"There is no node {max(absent)} to leave. Count from 0 to {network.nodes - 1}.")
+    if len(absent) == network.nodes:
+        raise InputError(f"With nodes {sorted(absent)} away, no node would be left. Keep at least one.")
+    algorithm.require(network, lossy=True)
+    if reason := network.cut_without(absent):
+        warnings.warn(
+            f"Without nodes {[network.labels[node] for node in sorted(absent)]} the graph is not strongly "
+            f"connected; {reason}. The rest will not reach a common optimum until a node rejoins.",
+            HazardWarning,
+            stacklevel=4,
+        )
+
+
+def check_absences(algorithm: Algorithm, network: Network, plan: Mapping[int, Collection[int]], steps: int) -> None:
+    """Check ahead of a run which nodes are to be away from which step on."""
+    for step, nodes in plan.items():
+        if whole("the step of an absence", step, 0) >= steps:
+            raise InputError(f"Nodes come or go at step {step}, but the run has {steps} steps. Make it longer.")
+        if not isinstance(nodes, Collection):
+            raise InputError(
+                f"absences has {nodes!r} at step {step}. Give a list of the nodes that are away from then on."
+            )
+        check_absence(algorithm, network, frozenset(whole("node", node, 0) for node in nodes))

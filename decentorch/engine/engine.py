@@ -1,0 +1,104 @@
+"""Run a method on a tensor. The optimizer, the simulator and the tuner all go through this class."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from decentorch.algorithms.base import Algorithm, Setting, Step
+from decentorch.algorithms.local_step import LocalStep
+from decentorch.engine.torch_local import TorchOptimizers
+from decentorch.errors import InputError
+from decentorch.gossip import Gossip
+from decentorch.gossip.wire import Wire
+
+
+class Engine:
+    """A method's state for the rows of ``x``, which it updates in place.
+
+    ``shapes`` says how a row splits into parameters, for local optimizers that care.
+    """
+
+    def __init__(self, algorithm: Algorithm, x: Tensor, wire: Wire, shapes: Sequence[torch.Size] = ()) -> None:
+        self.algorithm, self.x, self.wire = algorithm, x, wire
+        local = None
+        if isinstance(algorithm, LocalStep) and algorithm.optimizer:
+            local = TorchOptimizers(algorithm.optimizer, algorithm.local_options, x, shapes or [x.shape[1:]])
+        self.context = Step(x, wire, local)
+        self.restart()
+
+    @property
+    def local(self) -> TorchOptimizers | None:
+        """The nodes' torch optimizers, if the method names one."""
+        return cast("TorchOptimizers | None", self.context.local)
+
+    def restart(self) -> None:
+        """Start the recurrence afresh from the current x. A torch optimizer keeps its own state."""
+        self.state = self.algorithm.init(self.x, self.wire)
+        nodes = self.wire.transport.nodes
+        self._absent = [node - nodes.start for node in sorted(self.wire.absent) if node in nodes]
+        for part in self.state if isinstance(self.state, tuple) else [None]:
+            if not (hasattr(part, "node_states") or (isinstance(part, Tensor) and part.shape[:1] == (len(nodes),))):
+                raise InputError(
+                    f"{self.algorithm.name}.init returned {self.state!r}, which cannot be saved node by node. "
+                    "Return a tuple of gossip modules and of tensors that have one row for each row of x."
+                )
+
+    def configure(self, lr: Setting, momentum: Setting, group: Mapping[str, Any] | None = None) -> None:
+        """Set α and β of all nodes, and any further settings of a local optimizer."""
+        self.context.set(lr, momentum)
+        if self.local:
+            nodes, n = self.wire.transport.nodes, self.wire.network.nodes
+            lrs, momenta = (np.broadcast_to(np.ravel(each), n)[nodes].tolist() for each in (lr, momentum))
+            assert isinstance(self.algorithm, LocalStep)
+            self.local.configure(group or self.algorithm.defaults, lrs, momenta)
+
+    def send_early(self) -> None:
+        """Start the transfers that do not wait for the gradient."""
+        if not self.wire.absent:  # a step first blanks the rows of absent nodes
+            self.algorithm.send_early(self.x, self.state)
+
+    def sent_early(self) -> bool:
+        """Whether any such transfer is under way."""
+        return any(isinstance(part, Gossip) and part.started for part in self.state)
+
+    def cancel_early(self) -> None:
+        """Let those transfers end, and discard them."""
+        for part in self.state:
+            if isinstance(part, Gossip):
+                part.cancel()
+
+    def step(self, g: Tensor) -> None:
+        """One step. The caller then advances the wire, which several engines may share."""
+        resting = self.x[self._absent] if self._absent else None
+        if resting is not None:
+            g[self._absent] = self.x[self._absent] = 0  # a weight of zero would not stop a NaN
+        result = self.algorithm.update(self.x, g, self.state, self.context)
+        if result is not None and result is not self.x:
+            raise InputError(
+                f"{self.algorithm.name}.update returned a {type(result).__name__}, which would be thrown away. "
+                "Change x and the state in place, as in x.copy_(new), and return nothing."
+            )
+        if resting is not None:
+            self.x[self._absent] = resting
+
+    def node_states(self) -> list[list[Any]]:
+        """A copy of each local node's state, as tensors and plain containers."""
+        parts = [
+            [row.clone() for row in part] if isinstance(part, Tensor) else part.node_states() for part in self._parts()
+        ]
+        return [[part[row] for part in parts] for row in range(len(self.x))]
+
+    def load_node_states(self, states: list[list[Any]]) -> None:
+        """Restore what ``node_states`` returned."""
+        self.restart()
+        for part, rows in zip(self._parts(), zip(*states, strict=True), strict=True):
+            if isinstance(part, Tensor):
+                part.copy_(torch.stack(rows))
+            else:
+                part.load_node_states(list(rows), self.x)
+
+    def _parts(self) -> list[Any]:
+        return [*self.state, self.local] if self.local else list(self.state)

@@ -1,0 +1,59 @@
+"""The third piece of an exchange: take messages to the processes that hear them."""
+
+from torch import Tensor
+
+from decentorch.gossip.weighing import Route
+from decentorch.gossip.wire import Wire
+from decentorch.transports.base import Pending, Remote
+
+
+class Delivery:
+    """Within one process there is nothing to move: every message is an own one."""
+
+    takes_time = False
+
+    def post(self, messages: Tensor, route: Route, *, snapshot: bool) -> None:
+        """Start sending the own messages and receiving the others. Without ``snapshot`` they must not change."""
+
+    def collect(self) -> Tensor | None:
+        """Wait for the messages of other processes, in the order of ``route.heard``."""
+        return None
+
+
+class Mailbox(Delivery):
+    """Between processes: one packet for each neighbour, in buffers that are reused."""
+
+    takes_time = True
+
+    def __init__(self, wire: Wire, transport: Remote) -> None:
+        self.wire, self.transport = wire, transport
+        self._buffers: dict[int | None, Tensor] = {}
+        self._pending: Pending = []
+
+    def post(self, messages: Tensor, route: Route, *, snapshot: bool) -> None:
+        outgoing, ready = {}, not snapshot and messages.is_contiguous() and messages.device == self.transport.device
+        for peer, rows in route.sends.items():
+            if ready and len(rows) == len(messages):
+                outgoing[peer] = messages
+            else:
+                outgoing[peer] = self._buffer(peer, len(rows), messages)
+                for place, row in enumerate(rows):
+                    outgoing[peer][place] = messages[row]
+        self._heard = self._buffer(None, len(route.heard), messages)
+        incoming = {peer: self._heard[stretch] for peer, stretch in route.receives.items()}
+        self._pending = self.transport.post(outgoing, incoming, self.wire.step)
+
+    def collect(self) -> Tensor:
+        pending, self._pending = self._pending, []
+        self.transport.wait(pending, self.wire.step)
+        return self._heard
+
+    def _buffer(self, name: int | None, rows: int, like: Tensor) -> Tensor:
+        if name not in self._buffers or len(self._buffers[name]) < rows:
+            self._buffers[name] = like.new_empty(rows, *like.shape[1:], device=self.transport.device)
+        return self._buffers[name][:rows]
+
+
+def delivery_for(wire: Wire) -> Delivery:
+    """The delivery that goes with the wire's transport."""
+    return Mailbox(wire, wire.transport) if isinstance(wire.transport, Remote) else Delivery()

@@ -1,0 +1,141 @@
+"""One exchange: weigh the links, code the messages, deliver them, and add up what arrives."""
+
+import math
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from decentorch.compat import objects
+from decentorch.errors import InputError
+from decentorch.gossip.coding import coding_for
+from decentorch.gossip.delivery import delivery_for
+from decentorch.gossip.weighing import Route, Weights
+from decentorch.gossip.wire import Wire
+from decentorch.network import Graphs, Network, as_network
+from decentorch.topology import Kind
+
+
+class Gossip(nn.Module):
+    """One stream of messages. A method uses one module for each variable that it sends, once a step.
+
+    Args:
+        network: A ``Network`` or what one takes; in a method, the ``wire`` that ``init`` receives.
+        exact: Bypass the network's link, for small values that must arrive unchanged.
+    """
+
+    kind: ClassVar[Kind]
+
+    def __init__(self, network: Wire | Network | Graphs, *, exact: bool = False) -> None:
+        super().__init__()
+        self.alone, self.exact = not isinstance(network, Wire), exact
+        self.wire = network if isinstance(network, Wire) else Wire(as_network(network))
+        self._assemble()
+
+    def _assemble(self) -> None:
+        self.coding = coding_for(self.wire, exact=self.exact)
+        self.weights = Weights(self.wire, self.kind, self.coding)
+        self.delivery = delivery_for(self.wire)
+        self.started: list[tuple[Route, Tensor]] = []  # at most one; a list is quicker to set than a module's attribute
+
+    def __getstate__(self) -> dict[str, Any]:
+        pieces = ("coding", "weights", "delivery", "started")
+        return {name: value for name, value in vars(self).items() if name not in pieces} | {
+            "copies": self.coding.copies
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = objects.gossip(state)
+        super().__setstate__({name: value for name, value in state.items() if name != "copies"})
+        self._assemble()
+        self.coding.copies = state["copies"]
+
+    @property
+    def bytes_sent(self) -> int:
+        """The payload bytes sent over all links so far."""
+        return self.wire.bytes_sent
+
+    def start(self, values: Tensor) -> None:
+        """Send now what the next call will mix, so that the transfer overlaps the work in between."""
+        if self.delivery.takes_time and not self.started:
+            self.started.append(self._send(values, early=True))
+
+    def cancel(self) -> None:
+        """Let a started transfer end, and discard it."""
+        if self.started:
+            self.started.clear()
+            self.delivery.collect()
+
+    def forward(self, values: Tensor, out: Tensor | None = None) -> Tensor:
+        """Mix the rows of ``values``, into ``out`` if given, which must not be ``values`` itself."""
+        if not self.alone:
+            return self.exchange(values, out)
+        rows = as_rows(values, self.wire)
+        mixed = self.exchange(rows, None if out is None else out.view(rows.shape))
+        self.wire.advance()
+        return mixed.view(values.shape)
+
+    def exchange(self, values: Tensor, out: Tensor | None = None) -> Tensor:
+        """The exchange itself, without hooks or checks. The own part is summed while the rest travels."""
+        route, own = self.started.pop() if self.started else self._send(values)
+        out = route.sum_own(self.coding.decode(own, route.own, values), values, out)
+        heard = self.delivery.collect()
+        if heard is not None and len(heard):
+            route.add_heard(self.coding.decode(heard.to(values.device), route.heard, values), out)
+        self.wire.bytes_sent += route.links * math.prod(own.shape[1:]) * own.itemsize
+        return out
+
+    def _send(self, values: Tensor, early: bool = False) -> tuple[Route, Tensor]:
+        route = self.weights.route(values)
+        messages = self.coding.encode(values, route.own, route.sources)
+        self.delivery.post(messages, route, snapshot=early)
+        return route, messages
+
+    def node_states(self) -> list[dict[int, Tensor]]:
+        """What each local node keeps between exchanges."""
+        return self.coding.node_states(self.wire)
+
+    def load_node_states(self, states: list[dict[int, Tensor]], like: Tensor) -> None:
+        """Restore what ``node_states`` returned."""
+        self.coding.load_node_states(states, like)
+
+
+class RowStochastic(Gossip):
+    """v ↦ Av. Repeated, all rows agree on a mean that is weighted by A's Perron vector."""
+
+    kind = Kind.ROW
+
+
+class ColumnStochastic(Gossip):
+    """v ↦ Bv. The sum of the rows stays as it is."""
+
+    kind = Kind.COLUMN
+
+
+class DoublyStochastic(Gossip):
+    """v ↦ Wv. Repeated, all rows agree on their mean."""
+
+    kind = Kind.DOUBLY
+
+
+class Laplacian(Gossip):
+    """v ↦ L q(v), on a weight-balanced graph. The rows of the result sum to zero."""
+
+    kind = Kind.BALANCED
+
+
+def by_node(values: Tensor, like: Tensor) -> Tensor:
+    """One number for each node, shaped and typed to scale the rows of ``like``."""
+    values = values if values.ndim == like.ndim else values.view(-1, *[1] * (like.ndim - 1))
+    return values if values.dtype is like.dtype else values.to(like.dtype)
+
+
+def as_rows(values: Tensor, wire: Wire) -> Tensor:
+    """A user's tensor as ``[nodes, values]``."""
+    values = torch.as_tensor(values)
+    if values.shape[:1] != (len(wire.transport.nodes),) or not values.is_floating_point():
+        raise InputError(
+            f"Cannot mix a {values.dtype} tensor of shape {tuple(values.shape)}. "
+            f"Give floating-point values with one row for each of the {len(wire.transport.nodes)} nodes."
+        )
+    return values.reshape(len(values), -1)

@@ -1,0 +1,61 @@
+"""Averaging with column-stochastic weights alone."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from decentorch.gossip.exchange import ColumnStochastic, as_rows, by_node
+from decentorch.gossip.wire import Wire
+from decentorch.network import Graphs, Network, as_network
+
+
+class PushSum(nn.Module):
+    """z ↦ B(w·z) / Bw, from w = 1. Repeated, all rows agree on their mean on any strongly connected digraph.
+
+    A method works on the numerator in between: ``numerator``, then ``mix``, then ``ratio``.
+    The weights w are float64, and bypass the link.
+    """
+
+    def __init__(self, network: Wire | Network | Graphs) -> None:
+        super().__init__()
+        self.alone = not isinstance(network, Wire)
+        self.wire = network if isinstance(network, Wire) else Wire(as_network(network))
+        self.mix, self._mix_weights = ColumnStochastic(self.wire), ColumnStochastic(self.wire, exact=True)
+        self.weights = torch.ones(len(self.wire.transport.nodes), 1, dtype=torch.float64)
+
+    @property
+    def bytes_sent(self) -> int:
+        """The payload bytes sent over all links so far."""
+        return self.wire.bytes_sent
+
+    def forward(self, values: Tensor) -> Tensor:
+        """One step of push-sum averaging."""
+        rows = self.numerator(as_rows(values, self.wire).clone())
+        mixed = self.ratio(self.mix(rows)).view(values.shape)
+        if self.alone:
+            self.wire.advance()
+        return mixed
+
+    def numerator(self, z: Tensor) -> Tensor:
+        """z ↦ w·z, in place."""
+        if self.weights.ndim != z.ndim or self.weights.device != z.device:
+            self.weights = self.weights.to(z.device).view(-1, *[1] * (z.ndim - 1))
+        weights = by_node(self.weights, z)
+        if self.mix.coding.per_link:  # w·z never settles on a changing graph, so the copies have to follow z
+            self.mix.coding.unit = weights
+        return z.mul_(weights)
+
+    def ratio(self, x: Tensor) -> Tensor:
+        """w⁺ = Bw, then x ↦ x/w⁺, in place."""
+        self.weights = self._mix_weights.exchange(self.weights, torch.empty_like(self.weights))
+        return x.div_(by_node(self.weights, x))
+
+    def node_states(self) -> list[Any]:
+        """Each local node's weight and copies."""
+        return [[w.clone(), copies] for w, copies in zip(self.weights, self.mix.node_states(), strict=True)]
+
+    def load_node_states(self, states: list[Any], like: Tensor) -> None:
+        """Restore what ``node_states`` returned."""
+        self.weights = torch.stack([weight for weight, _ in states]).to(like.device)
+        self.mix.load_node_states([copies for _, copies in states], like)

@@ -1,0 +1,107 @@
+"""The first piece of an exchange: which messages a process makes and hears, and what each adds to its nodes.
+
+A message has the key ``sender·n + receiver`` if it is meant for one link, and ``sender·n + sender`` if all
+who hear that sender get the same one.
+"""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from decentorch.errors import InputError
+from decentorch.gossip.coding import Coding
+from decentorch.gossip.wire import Wire
+from decentorch.tools.matrices import matrix_for, product
+from decentorch.topology import Kind, Topology
+from decentorch.transports import Transport
+
+
+class Route:
+    """One step's links as one process sees them. With v̂ the decoded messages, the exchange computes
+
+    - Mv if nothing is lost,
+    - v + gain·(M − I)v̂ over a lossy link,
+    - gain·Lv̂ for balanced weights.
+
+    Attributes:
+        links: How many links carry a message, in the whole network.
+        own, heard: The keys of the messages that this process makes, and of those that others send it.
+        sources: The local node behind each own message, or None if there is one message a node.
+        sends: For each peer, which own messages it gets.
+        receives: For each peer, the stretch of heard messages that it fills.
+        own_weights, heard_weights: What each message adds to each local node.
+    """
+
+    def __init__(self, topology: Topology, kind: Kind, transport: Transport, coding: Coding, like: Tensor) -> None:
+        laplacian, gain = kind is Kind.BALANCED, coding.gain(like.shape[-1])
+        scale, diagonal = -gain if laplacian else gain, 0.0 if laplacian or coding.lossy else 1.0
+        self._adds_values = coding.lossy and not laplacian
+
+        n, live = topology.nodes, topology.weights[kind] > 0
+        senders, receivers, weights = topology.senders[live], topology.receivers[live], topology.weights[kind][live]
+        weights, keys = scale * weights, senders * n + (receivers if coding.per_link else senders)
+        first, held = transport.nodes.start, len(transport.nodes)
+        nodes = np.arange(first, first + held)
+        out, into = (senders >= first) & (senders < first + held), (receivers >= first) & (receivers < first + held)
+
+        if coding.per_link and kind is not Kind.ROW:  # a sender parts with just what each link delivers
+            kept = senders[out], keys[out], -weights[out]
+        else:
+            kept = nodes, nodes * n + nodes, diagonal - scale * topology.load(kind)[nodes]
+        self.links = len(senders)
+        self.own, self.heard = np.union1d(kept[1], keys[out]), np.unique(keys[into & ~out])
+        self.sources = torch.from_numpy(self.own // n - first).to(like.device) if coding.per_link else None
+
+        def gather(messages: np.ndarray, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Tensor:
+            return matrix_for(rows - first, np.searchsorted(messages, columns), values, (held, len(messages)), like)
+
+        inner, outer = ((receivers[mask], keys[mask], weights[mask]) for mask in (into & out, into & ~out))
+        self.own_weights = gather(self.own, *map(np.append, inner, kept))
+        self.heard_weights = gather(self.heard, *outer) if len(self.heard) else None
+
+        self.sends: dict[int, list[int]] = {}
+        self.receives: dict[int, slice] = {}
+        if held < n:
+            self._address(transport.bounds, keys[out & ~into], receivers[out & ~into])
+
+    def _address(self, bounds: np.ndarray, leaving: np.ndarray, receivers: np.ndarray) -> None:
+        peers = np.searchsorted(bounds, receivers, "right") - 1
+        for peer in np.unique(peers).tolist():
+            self.sends[peer] = np.searchsorted(self.own, np.unique(leaving[peers == peer])).tolist()
+        starts = np.searchsorted(self.heard // bounds[-1], bounds)
+        for peer in np.flatnonzero(np.diff(starts)).tolist():
+            self.receives[peer] = slice(starts[peer], starts[peer + 1])
+
+    def sum_own(self, decoded: Tensor, values: Tensor, out: Tensor | None) -> Tensor:
+        """The part of the result that needs no other process."""
+        out = product(self.own_weights, decoded, out)
+        return out.add_(values) if self._adds_values else out
+
+    def add_heard(self, decoded: Tensor, out: Tensor) -> None:
+        """Add the rest."""
+        assert self.heard_weights is not None
+        out.flatten(1).addmm_(self.heard_weights, decoded.flatten(1))
+
+
+class Weights:
+    """One kind of weights on a wire. A route is worked out once, and kept for as long as its topology is."""
+
+    def __init__(self, wire: Wire, kind: Kind, coding: Coding) -> None:
+        self.wire, self.kind, self.coding = wire, kind, coding
+        self._routes: WeakKeyDictionary[Topology, Route] = WeakKeyDictionary()
+        self._require()
+
+    def route(self, like: Tensor) -> Route:
+        """The route of the wire's present step, for values such as ``like``."""
+        wire = self.wire
+        route = self._routes.get(wire.topology)
+        if route is None or route.own_weights.dtype != like.dtype or route.own_weights.device != like.device:
+            self._require(wire.planned)
+            route = self._routes[wire.topology] = Route(wire.topology, self.kind, wire.transport, self.coding, like)
+        return route
+
+    def _require(self, planned: Topology | None = None) -> None:
+        if reason := self.wire.network.misfit(self.kind, lossy=bool(self.wire.absent), planned=planned):
+            raise InputError(f"The network has no {self.kind.value} weights at step {self.wire.step}: {reason}.")

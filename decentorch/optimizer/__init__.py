@@ -1,0 +1,1 @@
+"""torch's optimizer contract, over modules laid out as ``[nodes, parameters]`` tensors."""

@@ -1,0 +1,59 @@
+"""The settings of a parameter group, in a form that torch's schedulers can change."""
+
+from typing import Any
+
+import numpy as np
+
+from decentorch.algorithms.base import Algorithm
+from decentorch.algorithms.local_step import LocalStep
+from decentorch.engine import check_momentum
+from decentorch.errors import InputError, positive
+from decentorch.tools.settings import numbers
+
+
+def defaults(algorithm: Algorithm, nodes: int, lr: Any, momentum: Any, weight_decay: Any) -> dict[str, Any]:
+    """The optimizer's defaults: the local optimizer's, if there is one, under the user's three settings."""
+    local = algorithm.defaults if isinstance(algorithm, LocalStep) else {}
+    given = {"momentum": momentum, "weight_decay": weight_decay}
+    for name, value in given.items():
+        if not (callable(value) or np.any(numbers(name, value))):
+            given[name] = local.get(name, value)
+        elif isinstance(algorithm, LocalStep) and name in algorithm.local_options:
+            raise InputError(f"{name} is set both in {algorithm} and on the optimizer. Give it once.")
+    return local | checked({"lr": lr, **given}, algorithm, nodes)
+
+
+def checked(settings: dict[str, Any], algorithm: Algorithm, nodes: int) -> dict[str, Any]:
+    """Check whichever settings are there.
+
+    Schedulers take ``lr`` for a single number, so per-node step sizes become their largest and ``lr_shares``.
+    """
+    settings = dict(settings)
+    if "lr" in settings:
+        lr = numbers("lr", settings["lr"], nodes)
+        settings["lr"] = largest = float(np.max(lr))
+        settings["lr_shares"] = [each / largest for each in lr] if isinstance(lr, list) and largest else 1.0
+    if "momentum" in settings:
+        given = settings.pop("momentum")
+        momentum = check_momentum(algorithm, given, nodes)
+        if algorithm.has_momentum:  # its absence tells OneCycleLR that there is none to cycle
+            settings |= {"momentum": momentum, "momentum_scheduled": callable(given)}
+    if "weight_decay" in settings:
+        settings["weight_decay"] = positive("weight_decay", settings["weight_decay"], or_zero=True)
+    return settings
+
+
+def current(group: dict[str, Any]) -> dict[str, Any]:
+    """A snapshot of a group's settings, to be compared with the last one."""
+    return {
+        name: value.tolist() if hasattr(value, "tolist") else value.copy() if isinstance(value, list) else value
+        for name, value in group.items()
+        if name != "params"
+    }
+
+
+def per_node(settings: dict[str, Any], algorithm: Algorithm, nodes: int) -> tuple[Any, Any]:
+    """α and β for the engine. They are checked again, since anything may have been written to a group."""
+    lr = np.multiply(numbers("lr", settings["lr"], nodes), settings["lr_shares"]).tolist()
+    positive("weight_decay", settings["weight_decay"], or_zero=True)
+    return lr, check_momentum(algorithm, settings.get("momentum", 0.0), nodes)

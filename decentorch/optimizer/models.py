@@ -1,0 +1,172 @@
+"""One view of the user's models, whether they are a list of modules or ``Replicas``."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from decentorch.errors import InputError, first_difference
+from decentorch.replicas.aliases import RowParameter
+from decentorch.replicas.node import duplicate, slots
+from decentorch.replicas.replicas import Replicas
+from decentorch.transports import Transport
+
+
+class Models:
+    """The models of this process's nodes.
+
+    Attributes:
+        nodes: Gives each node's module by index.
+        parameters: For each name, one parameter a node, or the single stacked one of ``Replicas``.
+    """
+
+    def __init__(self, models: Replicas | nn.Module | Iterable[nn.Module]) -> None:
+        self.stacked = isinstance(models, Replicas)
+        if isinstance(models, Replicas):
+            self.nodes: Any = models
+            self._holders = [models.module]
+        else:
+            single = isinstance(models, nn.Module) and not isinstance(models, nn.ModuleList)
+            self.nodes = self._holders = list(models) if isinstance(models, Iterable) and not single else [models]  # type: ignore[list-item]
+            _check(self._holders)
+        named = [dict(holder.named_parameters()) for holder in self._holders]
+        self.parameters = {name: [each[name] for each in named] for name in named[0]}
+        if not self.parameters:
+            raise InputError("The models have no parameters, so there is nothing to optimize. Give them some.")
+        self._slots = [
+            (name, table, key, table[key])
+            for holder in self._holders
+            for name, table, key in slots(holder)
+            if isinstance(table[key], nn.Parameter)
+        ]
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    def shape(self, name: str) -> torch.Size:
+        """The shape of one node's parameter."""
+        return self.parameters[name][0].shape[self.stacked :]
+
+    def names(self, given: Iterable[Any]) -> list[str]:
+        """The names, in the model's order, of parameters given by name or as any node's tensor."""
+        known: dict[Any, str] = {id(each): name for name, row in self.parameters.items() for each in row}
+        known |= {spelling: name for name in self.parameters for spelling in (f"module.{name}", name)}
+        found = set()
+        for entry in [given] if isinstance(given, Tensor | str) else given:
+            entry = entry[1] if isinstance(entry, tuple) else entry
+            key = entry if isinstance(entry, str) else id(entry)
+            key = id(entry.stacked) if key not in known and isinstance(entry, RowParameter) else key
+            if key not in known:
+                shown = f"a tensor of shape {tuple(entry.shape)}" if isinstance(entry, Tensor) else repr(entry)
+                raise InputError(
+                    f"A parameter group holds {shown}, which is no parameter of the models. Give their own "
+                    "tensors (Replicas copies the model that it is given) "
+                    f"or names, such as {next(iter(self.parameters))!r}."
+                )
+            found.add(known[key])
+        return [name for name in self.parameters if name in found]
+
+    def marks(self) -> list[Any]:
+        """A cheap record that changes whenever a parameter is moved, converted, frozen or replaced."""
+        if self.stacked:
+            self.nodes.sync()
+        return [(table[key] is p, p.data_ptr(), p.dtype, p.requires_grad) for _, table, key, p in self._slots]
+
+    def require_alike(self) -> None:
+        """Refuse models that no longer match each other, or that no longer hold the optimizer's parameters."""
+        for name, table, key, parameter in self._slots:
+            if table[key] is not parameter:
+                raise InputError(
+                    f"Parameter {name} was replaced by a new object, as load_state_dict(assign=True) does, so the "
+                    "optimizer would train the old one. Copy values in place, or build the optimizer afterwards."
+                )
+        _check(self._holders)
+
+    def layout(self) -> list[str]:
+        """Each parameter's name and shape."""
+        return [f"{name} {tuple(self.shape(name))}" for name in self.parameters]
+
+    def rows(self, *, buffers: bool) -> Iterator[tuple[str, Tensor]]:
+        """Each parameter as ``[nodes, …]``, and each buffer of the state dict if asked."""
+        if self.stacked:
+            self.nodes.sync()
+        states = [holder.state_dict() if buffers else dict(holder.named_parameters()) for holder in self._holders]
+        for name, first in states[0].items():
+            if isinstance(first, Tensor):
+                yield name, first.detach() if self.stacked else torch.stack([each[name].detach() for each in states])
+
+    def mean(self, transport: Transport, chosen: Tensor) -> nn.Module:
+        """A new module with the mean of the nodes in the mask. Integer buffers are the first local node's."""
+        model = duplicate(self.nodes[int(_local(chosen, transport).byte().argmax())])
+        state = model.state_dict()
+        for name, rows in self.rows(buffers=True):
+            if rows.is_floating_point():
+                state[name].copy_(_mean(rows, transport, chosen))
+        return model
+
+    def spread(self, transport: Transport, chosen: Tensor) -> float:
+        """The mean distance of the chosen nodes' parameters from their mean."""
+        squares = torch.zeros(len(self), dtype=torch.float64)
+        for _, rows in self.rows(buffers=False):
+            offsets = rows - _mean(rows, transport, chosen)
+            squares += torch.linalg.vector_norm(offsets.reshape(len(self), -1), dim=1).square().cpu()
+        return float(transport.sum(squares[_local(chosen, transport)].sqrt().sum()) / chosen.sum())
+
+    def clip(self, max_norm: float) -> Tensor:
+        """Scale each node's gradient down to ``max_norm``, and return the norms before."""
+        if not self.stacked:
+            return torch.stack([nn.utils.clip_grad_norm_(node.parameters(), max_norm) for node in self.nodes])
+        gradients = [p.grad for (p,) in self.parameters.values() if p.grad is not None]
+        parts = [torch.linalg.vector_norm(g.reshape(len(g), -1), dim=1) for g in gradients]
+        norms = torch.linalg.vector_norm(torch.stack(parts), dim=0) if parts else torch.zeros(len(self))
+        for g in gradients:
+            g.mul_((max_norm / (norms + 1e-6)).clamp(max=1).view(-1, *[1] * (g.ndim - 1)))
+        return norms
+
+
+def _local(chosen: Tensor, transport: Transport) -> Tensor:
+    return chosen[transport.nodes.start : transport.nodes.stop]
+
+
+def _mean(rows: Tensor, transport: Transport, chosen: Tensor) -> Tensor:
+    rows = rows if chosen.all() else rows[_local(chosen, transport).to(rows.device)]
+    return transport.sum(rows.sum(0, dtype=torch.float64)) / int(chosen.sum())
+
+
+def _check(modules: list[Any]) -> None:
+    if not modules or not all(isinstance(module, nn.Module) for module in modules):
+        found = next((type(module).__name__ for module in modules if not isinstance(module, nn.Module)), "nothing")
+        raise InputError(
+            f"models holds {found} instead of modules. Pass a list with one module a node, or Replicas(model, n), "
+            "and not their parameters. Parameter groups go in param_groups=."
+        )
+    owners: dict[int, int] = {}
+    expected = _describe(modules[0])
+    for node, module in enumerate(modules):
+        if (found := _describe(module)) != expected:  # type: ignore[assignment]
+            ours, theirs = first_difference(expected, found)
+            raise InputError(
+                f"The models differ: model 0 has {ours}, and model {node} has {theirs}. "
+                "Give every node the same shapes, types, device and frozen parameters."
+            )
+        for name, parameter in module.named_parameters():
+            other = owners.setdefault(id(parameter), node)
+            if other != node and (parameter.requires_grad or module is modules[other]):
+                what = "are the same module" if module is modules[other] else f"share the parameter {name}"
+                raise InputError(
+                    f"Models {other} and {node} {what}, but each node needs its own. "
+                    "Use Replicas(model, n), or copy.deepcopy(model) for each node."
+                )
+
+
+def _describe(module: nn.Module) -> list[str]:
+    for name, parameter in module.named_parameters():
+        if nn.parameter.is_lazy(parameter):
+            raise InputError(f"{name} is lazy and has no shape yet. Run each model once before optimizing it.")
+        if parameter.is_complex():
+            raise InputError(f"{name} is complex, which gossip does not carry. Store it with torch.view_as_real.")
+    return [
+        f"{name} of shape {tuple(p.shape)}, {p.dtype} on {p.device}{'' if p.requires_grad else ', frozen'}"
+        for name, p in module.named_parameters()
+    ]

@@ -1,0 +1,241 @@
+"""A ``torch.optim.Optimizer`` for n models that talk only to their neighbours."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from decentorch.algorithms import Algorithm, as_algorithm
+from decentorch.algorithms.base import Setting
+from decentorch.compat import objects
+from decentorch.engine import Momentum, warn_of_hazards
+from decentorch.errors import HazardWarning, InputError, NonFiniteGradient, positive, whole
+from decentorch.gossip.wire import Wire
+from decentorch.network import Graphs, Network, as_network
+from decentorch.optimizer import groups, saved
+from decentorch.optimizer.models import Models
+from decentorch.optimizer.stepper import Stepper, identity
+from decentorch.replicas.replicas import Replicas
+from decentorch.transports import TIMEOUT, connect
+
+
+class DecentralizedOptimizer(torch.optim.Optimizer):
+    """Minimise the mean of the nodes' losses, with each node hearing only its neighbours.
+
+    Args:
+        models: A list with one module for each node, or ``Replicas``. Under ``torchrun``, this process's
+            module or share of them. Their starting points stay as they are.
+        network: A ``Network``, or what one takes.
+        algorithm: A method's name, or an object from ``decentorch.algorithms``.
+        lr: The step size: one number, or one for each node of the whole network.
+        momentum: One number, one for each node, or a function of the step.
+        weight_decay: Adds (weight_decay/2)·‖x‖² to the objective. AdamW decays in its own way instead.
+        param_groups: Dicts as in ``torch.optim``, whose ``"params"`` are names or any node's tensors.
+            The remaining parameters form a last group.
+        timeout: How many seconds to wait for another process.
+
+    >>> from decentorch import graphs
+    >>> models = Replicas(nn.Linear(1, 1), 4)
+    >>> optimizer = DecentralizedOptimizer(models, graphs.ring(4), lr=0.1)
+    >>> inputs, targets = torch.ones(4, 1, 1), torch.arange(4.0).view(4, 1, 1)
+    >>> for _ in range(100):
+    ...     optimizer.zero_grad()
+    ...     models.losses(nn.functional.mse_loss, inputs, targets).sum().backward()
+    ...     optimizer.step()
+    >>> round(models[0](torch.ones(1)).item(), 3)
+    1.5
+    """
+
+    def __init__(
+        self,
+        models: Replicas | nn.Module | Iterable[nn.Module],
+        network: Network | Graphs,
+        algorithm: str | Algorithm = "push_pull",
+        *,
+        lr: Setting,
+        momentum: Momentum = 0,
+        weight_decay: float = 0,
+        param_groups: Iterable[dict[str, Any]] = (),
+        timeout: float = TIMEOUT,
+    ) -> None:
+        self._models, self.network, self.algorithm = Models(models), as_network(network), as_algorithm(algorithm)
+        device = next(iter(self._models.parameters.values()))[0].device
+        transport = connect(len(self._models), self.network.nodes, device, positive("timeout", timeout))
+        transport.agree(identity(self._models, self.algorithm, self.network))
+        transport.require(self.network.nodes)
+        self.algorithm.require(self.network)
+        schedule = momentum if callable(momentum) else None
+        self._stepper = Stepper(self._models, self.algorithm, Wire(self.network, transport), schedule)
+
+        self._rest: dict[str, Any] = {}  # the group of the parameters that were put in no other
+        given = list(param_groups)
+        named = {name for group in given for name in self._models.names(_listed(group))}
+        rest = [name for name in self._models.parameters if name not in named]
+        defaults = groups.defaults(self.algorithm, self.network.nodes, lr, momentum, weight_decay)
+        super().__init__([*given, {"params": rest}] if rest else given, defaults)
+        self._rest = self.param_groups[-1] if rest else {}
+        self._stepper.follow(self.param_groups)
+        if self.algorithm.needs.doubly or self.algorithm.needs.balanced:  # they scale by all nodes' largest setting
+            settings = groups.per_node(defaults, self.algorithm, self.network.nodes)
+            transport.agree({"lr and momentum (or one list for all nodes)": str(settings)})
+        warned = warn_of_hazards(self.algorithm, self.network, momentum)
+        self._stepper.safe_momentum = math.inf if warned else float(np.max(defaults.get("momentum", 0)))
+        if self.algorithm.gradients == "saga":
+            warnings.warn(
+                f"{self.algorithm.name} takes the gradients that it is given, and keeps no table of samples here: "
+                "it is addopt unless they are SAGA estimates. decentorch.compare supplies those.",
+                HazardWarning,
+                stacklevel=2,
+            )
+        # GradScaler would skip step() after an overflow, and leave the neighbours waiting.
+        self._step_supports_amp_scaling = self._stepper.remote
+
+    @property
+    def steps(self) -> int:
+        """How many steps have been taken."""
+        return self._wire.step
+
+    @property
+    def bytes_sent(self) -> int:
+        """The payload bytes sent over all links of the whole network so far."""
+        return self._wire.bytes_sent
+
+    @property
+    def nodes(self) -> range:
+        """The nodes whose models this process holds."""
+        return self._wire.transport.nodes
+
+    @property
+    def absent(self) -> frozenset[int]:
+        """The nodes that have left."""
+        return self._wire.absent
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Give some of the models' parameters their own settings. They leave the group of the remaining ones."""
+        names = self._models.names(_listed(param_group))
+        if callable(param_group.get("momentum")):
+            raise InputError("A group's momentum cannot be a function. Give the function to the optimizer itself.")
+        group = groups.checked(param_group, self.algorithm, self.network.nodes)
+        group["params"] = [parameter for name in names for parameter in self._models.parameters[name]]
+        if self._rest:
+            moved = set(group["params"])
+            self._rest["params"] = [parameter for parameter in self._rest["params"] if parameter not in moved]
+        super().add_param_group(group)
+        self._stepper.regrouped()
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step at every node. ``closure``, if given, computes the gradients and returns the loss.
+
+        Raises:
+            NonFiniteGradient: Nothing has changed. Across processes, the node has first done its part of
+                the step with a gradient of zero, so that nobody waits for it.
+        """
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        before = self.steps
+        with torch.no_grad():
+            broken = self._stepper.step(self.param_groups, getattr(self, "grad_scale", None))
+        if broken and getattr(self, "found_inf", None) is None:
+            nodes, stepped = " and ".join(f"node {node}" for node in broken[:8]), self.steps > before
+            raise NonFiniteGradient(
+                f"The gradient of {nodes} is not finite at step {before}. "
+                f"{'It took part with a gradient of zero' if stepped else 'No step was taken'}. "
+                "Check that node's data and loss, or lower lr."
+            )
+        return loss
+
+    @torch.no_grad()
+    def average_model(self) -> nn.Module:
+        """An independent module with the mean parameters and buffers of the nodes present. A collective."""
+        return self._models.mean(self._wire.transport, self._present())
+
+    @torch.no_grad()
+    def consensus_error(self) -> float:
+        """The mean Euclidean distance of the present nodes' parameters from their mean. A collective."""
+        return self._models.spread(self._wire.transport, self._present())
+
+    @torch.no_grad()
+    def broadcast(self, source: int = 0) -> None:
+        """Give every node the parameters and buffers of one, and start the method afresh. A collective."""
+        (source,) = self._valid_nodes([source])
+        mine = self._models.nodes[source - self.nodes.start].state_dict() if source in self.nodes else None
+        self._stepper.restart()
+        state = self._wire.transport.broadcast(mine, source)
+        for model in self._models.nodes:
+            model.load_state_dict(state)
+
+    @torch.no_grad()
+    def clip_grad_norm_(self, max_norm: float) -> Tensor:
+        """Clip each node's gradient by its own Euclidean norm. Return the norms, one for each local node."""
+        return self._models.clip(positive("max_norm", max_norm))
+
+    def leave(self, *nodes: int) -> None:
+        """Take nodes out until they rejoin. The rest then minimise the mean of their own losses. A collective."""
+        self._stepper.set_absent(self._wire.absent | self._valid_nodes(nodes))
+
+    def rejoin(self, *nodes: int) -> None:
+        """Bring nodes back, with whatever parameters their models hold by the next step. A collective."""
+        if present := self._valid_nodes(nodes) - self._wire.absent:
+            raise InputError(f"Node {min(present)} cannot rejoin, because it has not left. Call leave() first.")
+        self._stepper.set_absent(self._wire.absent - set(nodes))
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of the state, node by node, that loads with ``weights_only=True``. It omits the models."""
+        for before in self._optimizer_state_dict_pre_hooks.values():
+            before(self)
+        self._stepper.follow(self.param_groups)
+        state = saved.pack(self._stepper)
+        for after in self._optimizer_state_dict_post_hooks.values():
+            state = after(self, state) or state
+        return state
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume exactly. A state from another method, network or model is refused, and nothing changes."""
+        state_dict = dict(state_dict)
+        for before in self._optimizer_load_state_dict_pre_hooks.values():
+            state_dict = before(self, state_dict) or state_dict
+        self._stepper.follow(self.param_groups)
+        saved.unpack(self._stepper, state_dict)
+        for after in self._optimizer_load_state_dict_post_hooks.values():
+            after(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        stepper = self._stepper
+        stepper.follow(self.param_groups)
+        own = {name: getattr(self, name) for name in ("_models", "network", "algorithm", "_rest")}
+        kept = {"_schedule": stepper.schedule, "_safe_momentum": stepper.safe_momentum, "_saved": saved.pack(stepper)}
+        return super().__getstate__() | own | kept
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = objects.optimizer(state)
+        stepper = Stepper(state["_models"], state["algorithm"], Wire(state["network"]), state.pop("_schedule"))
+        stepper.safe_momentum, stored = state.pop("_safe_momentum"), state.pop("_saved")
+        super().__setstate__(state | {"_stepper": stepper})
+        stepper.follow(self.param_groups)
+        saved.unpack(stepper, stored)
+
+    @property
+    def _wire(self) -> Wire:
+        return self._stepper.wire
+
+    def _present(self) -> Tensor:
+        return torch.from_numpy(self.network.present(self.absent))
+
+    def _valid_nodes(self, nodes: Iterable[int]) -> frozenset[int]:
+        for node in (chosen := frozenset(whole("node", node, 0) for node in nodes)):
+            if node >= self.network.nodes:
+                raise InputError(f"There is no node {node}. Count the models from 0 to {self.network.nodes - 1}.")
+        return chosen
+
+
+def _listed(group: dict[str, Any]) -> Any:
+    """A group's parameters, made safe to read twice."""
+    if not isinstance(group, dict) or "params" not in group:
+        raise InputError(f"A parameter group is a dict with the key 'params', not {group!r}.")
+    if not isinstance(group["params"], Tensor | str):
+        group["params"] = list(group["params"])
+    return group["params"]

@@ -1,0 +1,57 @@
+"""Across processes, let the first gradient of a step start the transfers that do not depend on it."""
+
+import warnings
+import weakref
+from collections.abc import Callable, Iterable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from decentorch.errors import HazardWarning
+from decentorch.optimizer.bucket import Bucket
+
+
+class Overlap:
+    """Hooks on the parameters that call ``begin`` once a step. They do not keep the optimizer alive."""
+
+    def __init__(self, buckets: Iterable[Bucket], begin: Callable[[], None]) -> None:
+        self._buckets, self._begin = list(buckets), weakref.WeakMethod(begin)
+        self._sent_at: int | None = None  # the parameters' version when this step's transfers started
+        hook = partial(_on_gradient, weakref.ref(self))
+        for bucket in self._buckets:
+            for parameter in bucket.parameters:
+                weakref.finalize(self, parameter.register_post_accumulate_grad_hook(hook).remove)
+
+    def start(self) -> None:
+        """Begin the step, unless an earlier gradient has."""
+        if self._sent_at is None and (begin := self._begin()):
+            with torch.no_grad():
+                begin()
+            self._sent_at = self._version()
+
+    def finish(self, step: int) -> None:
+        """Warn if what is on its way is out of date. It cannot be sent again without the neighbours knowing."""
+        if self._sent_at not in (None, self._version()) and any(each.engine.sent_early() for each in self._buckets):
+            warnings.warn(
+                f"Parameters changed after the first backward pass of step {step}, when they were already on their "
+                "way, so the neighbours mix the earlier values this once. Change them before backward(), or call "
+                "broadcast() afterwards.",
+                HazardWarning,
+                stacklevel=4,
+            )
+        self._sent_at = None
+
+    def cancel(self) -> None:
+        """Discard the transfers, because x or the state is about to be replaced."""
+        for bucket in self._buckets:
+            bucket.engine.cancel_early()
+        self._sent_at = None
+
+    def _version(self) -> int:
+        return sum(parameter._version for bucket in self._buckets for parameter in bucket.parameters)
+
+
+def _on_gradient(reference: "weakref.ref[Overlap]", _: Tensor) -> None:
+    if overlap := reference():
+        overlap.start()

@@ -1,0 +1,1 @@
+"""n copies of a module as one. Nothing here knows of optimizers."""

@@ -1,0 +1,1 @@
+"""Simulate, tune, score and compare methods on a problem's own gradients."""

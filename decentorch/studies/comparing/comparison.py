@@ -1,0 +1,219 @@
+"""Tune several methods alike, run each, and report them side by side."""
+
+import os
+import time
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import NamedTuple
+
+from rich.progress import Progress, TaskID
+
+from decentorch.algorithms import Algorithm
+from decentorch.algorithms.base import Setting
+from decentorch.engine import Momentum, check_absences, check_momentum, warn_of_hazards
+from decentorch.errors import InputError, positive, whole
+from decentorch.network import Graphs, Network, as_network
+from decentorch.problems import Problem
+from decentorch.studies.comparing import metrics
+from decentorch.studies.comparing.central import Central, as_method
+from decentorch.studies.comparing.recording import Recorder
+from decentorch.studies.comparing.simulation import Simulation, fitted, require_memory
+from decentorch.studies.comparing.tuning import budget, require_tunable, tune
+from decentorch.studies.reporting import plots, report
+from decentorch.studies.reporting.logger import pixels
+from decentorch.studies.reporting.results import Run, claim, save_results
+from decentorch.tools.settings import numbers
+
+DEFAULT = ("ab", "abm", "abn", "frost", "frozen", "arnh", "hbnp_gt", "gp", "addopt", "addopt_nesterov", "push_pull")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One run of a comparison, for where it is to differ from the rest. Whatever is unset is the comparison's.
+
+    Attributes:
+        algorithm: A name or an object.
+        label: What to call it. The default is the method's name.
+        note: A remark that goes into the summary.
+    """
+
+    algorithm: str | Algorithm
+    label: str | None = None
+    lr: Setting | None = None
+    momentum: Momentum | None = None
+    network: Network | Graphs | None = None
+    steps: int | None = None
+    note: str = ""
+
+
+def compare(
+    problem: Problem,
+    network: Network | Graphs,
+    algorithms: Sequence[str | Algorithm | Entry] | None = None,
+    *,
+    steps: int = 3000,
+    tolerance: float = 1e-10,
+    metric: str | None = None,
+    lr: Setting | None = None,
+    momentum: Momentum | None = None,
+    trials: int | None = None,
+    batch: int = 1,
+    seed: int = 0,
+    absences: Mapping[int, Collection[int]] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    title: str = "",
+    progress: bool = False,
+) -> list[Run]:
+    """Run each method until it reaches the tolerance, diverges or uses up its steps.
+
+    Args:
+        problem: A built-in problem, or an ``Objective``.
+        network: A ``Network``, or what one takes.
+        algorithms: Names, objects or entries. Unset, the papers' methods and baselines that fit the network.
+        steps, tolerance, metric, trials, batch, seed: As for ``tune``.
+        lr: Skip tuning, and use this step size.
+        momentum: Use this momentum for the methods that have one, in place of tuning it.
+        absences: For a step, the nodes that are away from then on: ``{100: [3], 400: []}``. Scores refer to
+            the nodes present, and tuning to the whole network.
+        out: A new folder for ``summary.json``, ``rows.csv``, ``figure.png`` and the TensorBoard runs.
+        title: The figure's title.
+        progress: Show progress on standard error.
+
+    >>> from decentorch import graphs, problems
+    >>> runs = compare(problems.synthetic_logistic(8), graphs.nearest_neighbour(8, 4), ["abn"], steps=1000)
+    >>> runs[0].status, runs[0]["residual"] <= 1e-10
+    ('converged', True)
+    """
+    network = as_network(network)
+    if algorithms is None:
+        algorithms = [name for name in DEFAULT if not as_method(name).misfit(network, lossy=bool(absences))]
+    plans = _plans(algorithms, network, lr, momentum, steps)
+    for plan in plans:
+        fitted(problem, plan.network, plan.method)
+    goal = metrics.choose(problem, metric), positive("tolerance", tolerance, or_zero=True)
+    study = _Study(problem, *goal, budget(problem, trials), batch, whole("seed", seed, 0), absences or {})
+    for plan in plans:  # whatever can be refused is refused before any work is done
+        study.check(plan)
+    folder, picture = None if out is None else claim(out), cache(lambda network: pixels(network.draw()))
+
+    runs: list[Run] = []
+    with report.progress_bar(progress) as bar:
+        for number, plan in enumerate(plans, 1):
+            task = bar.add_task(name := f"{number}/{len(plans)} {plan.label}", total=1)
+            runs.append(run := study.run(plan, partial(_advance, bar, task)))
+            bar.remove_task(task)
+            bar.console.print(f"{name}: {run.status} after {run.steps:,} steps")
+            if folder:
+                save_results(folder, runs)
+                with report.open_log(folder, run.algorithm, {"graph": picture(plan.network)}) as logger:
+                    for row in run.rows:
+                        report.log_row(logger, row)
+                    report.log_settings(logger, run)
+    if folder:
+        across = "step" if all(plan.method.gradients == "full" for plan in plans) else "epoch"
+        figure = plots.curves(runs, [(across, study.metric), ("bytes_sent", study.metric)], title)
+        figure.savefig(folder / "figure.png", dpi=120)
+    return runs
+
+
+def _advance(bar: Progress, task: TaskID, fraction: float) -> None:
+    bar.update(task, completed=fraction)
+
+
+class _Plan(NamedTuple):
+    """An entry with the comparison's settings filled in."""
+
+    method: Algorithm
+    label: str
+    lr: Setting | None
+    momentum: Momentum | None
+    network: Network
+    steps: int
+    note: str
+
+
+def _plans(
+    algorithms: Sequence[str | Algorithm | Entry],
+    network: Network,
+    lr: Setting | None,
+    momentum: Momentum | None,
+    steps: int,
+) -> list[_Plan]:
+    listed = [algorithms] if isinstance(algorithms, str | Algorithm | Entry) else algorithms
+    entries = [each if isinstance(each, Entry) else Entry(each) for each in listed]
+    methods = [as_method(entry.algorithm) for entry in entries]
+    if not methods:
+        raise InputError("There is no method to compare. Name at least one, such as push_pull.")
+    if momentum is not None and not any(method.has_momentum for method in methods):
+        check_momentum(methods[0], momentum, network.nodes)
+    names = [method.name for method in methods]
+    plans = [
+        _Plan(
+            method,
+            entry.label or (method.name if names.count(method.name) == 1 else repr(method)),
+            lr if entry.lr is None else entry.lr,
+            momentum if entry.momentum is None and method.has_momentum else entry.momentum,
+            network if entry.network is None else as_network(entry.network),
+            whole("steps", steps if entry.steps is None else entry.steps),
+            entry.note,
+        )
+        for entry, method in zip(entries, methods, strict=True)
+    ]
+    labels = [report.folder_name(plan.label) for plan in plans]
+    if twice := next((label for label in labels if labels.count(label) > 1), None):
+        raise InputError(f"{twice} is listed twice. Name it once, or give each Entry its own label.")
+    return plans
+
+
+@dataclass(frozen=True)
+class _Study:
+    """What all runs of a comparison share."""
+
+    problem: Problem
+    metric: str
+    tolerance: float
+    trials: int
+    batch: int
+    seed: int
+    absences: Mapping[int, Collection[int]]
+
+    def check(self, plan: _Plan) -> None:
+        method, network = plan.method, fitted(self.problem, plan.network, plan.method)
+        require_memory(self.problem, network, method, self.trials // 3 if plan.lr is None else 1)
+        self.problem.estimator(method.gradients, batch=self.batch, seed=self.seed)
+        if plan.lr is None:
+            require_tunable(method)
+        else:
+            numbers("lr", plan.lr, network.nodes)
+        momentum = 0 if plan.momentum is None else plan.momentum
+        check_momentum(method, momentum, network.nodes)
+        warn_of_hazards(method, network, momentum)
+        if not isinstance(method, Central):
+            check_absences(method, network, self.absences, plan.steps)
+
+    def run(self, plan: _Plan, on_progress: Callable[[float], None]) -> Run:
+        method, lr, momentum, expected = plan.method, plan.lr, plan.momentum, None
+        start, share = time.perf_counter(), 0.9 * (lr is None)
+        if lr is None:
+            method, lr, momentum, expected, _ = tune(
+                self.problem,
+                plan.network,
+                method,
+                steps=plan.steps,
+                tolerance=self.tolerance,
+                metric=self.metric,
+                momentum=momentum,
+                trials=self.trials,
+                batch=self.batch,
+                seed=self.seed,
+                on_progress=lambda fraction: on_progress(share * fraction),
+            )
+        tuning_seconds, momentum = time.perf_counter() - start, 0.0 if momentum is None else momentum
+        run = Simulation(self.problem, plan.network, method, lr=lr, momentum=momentum, batch=self.batch, seed=self.seed)
+        recorder = Recorder(
+            run, self.metric, self.tolerance, lambda k: on_progress(share + (1 - share) * k / plan.steps)
+        )
+        status = recorder.record(plan.steps, self.absences, expected)
+        settings = report.settings_of(method, lr, momentum)
+        return Run(plan.label, status, recorder.rows, settings, recorder.seconds, tuning_seconds, plan.note)

@@ -1,0 +1,1 @@
+"""Store runs, and show them in tables, figures and TensorBoard."""

@@ -1,0 +1,145 @@
+"""Every cell of the table in docs/networks.md, which this file reads."""
+
+import re
+
+import networkx as nx
+import numpy as np
+import pytest
+
+import decentorch as dt
+from decentorch.errors import HazardWarning, InputError
+from decentorch.links import Clip, Differences, LogBits, LogQuantizer, TopK
+from tests.common import DIGRAPH, METHODS, ROOT, ROW_ONLY, UNDIRECTED, N, Quadratic, network_for, settings_for, weights
+
+CODED = Differences(LogBits(4))
+
+
+def halves(graph):
+    """Two graphs, neither of them connected."""
+    parts = [type(graph)(list(graph.edges)[start::2]) for start in (0, 1)]
+    for part in parts:
+        part.add_nodes_from(graph)
+    return parts
+
+
+CONDITIONS = {
+    "plain lossy link": lambda name: network_for(name, link=LogQuantizer(1 / 8)),
+    "4-bit differences": lambda name: network_for(name, link=CODED),
+    "changing graph": lambda name: dt.Network(
+        halves(UNDIRECTED if name in ("dgd", "extra", "nids", "hbnp_gt") else DIGRAPH)
+    ),
+    "drops, digraph": lambda name: dt.Network(DIGRAPH, drop=0.3),
+    "drops, undirected": lambda name: dt.Network(UNDIRECTED, drop=0.3),
+    "drops and 4 bits": lambda name: network_for(name, drop=0.3, link=CODED),
+    "leaving, digraph": lambda name: (
+        dt.Network.from_weights(balanced=dt.weights.balance(DIGRAPH)) if name == "hbnp_gt" else dt.Network(DIGRAPH)
+    ),
+    "leaving, undirected": lambda name: dt.Network(UNDIRECTED),
+}
+
+
+def documented():
+    lines = (ROOT / "docs/networks.md").read_text(encoding="utf-8").splitlines()
+    start = next(i for i, line in enumerate(lines) if line.startswith("| method | plain lossy link"))
+    head, _, *rows = (
+        [cell.strip() for cell in line.strip("|").split("|")] for line in lines[start : lines.index("", start)]
+    )
+    return [
+        (name, *cell)
+        for row in rows
+        for name in re.findall("`(.+?)`", row[0])
+        for cell in zip(head[1:], row[1:], strict=True)
+    ]
+
+
+def outcome(name, condition):
+    problem, settings = Quadratic(), settings_for(name)
+    models = problem.models()
+    try:
+        optimizer = dt.DecentralizedOptimizer(models, CONDITIONS[condition](name), name, **settings)
+        errors = []
+        if condition.startswith("leaving"):
+            problem.run(models, optimizer, 20)
+            optimizer.leave(1)
+            resting = weights(models)[1]
+            errors.append(problem.solve(models, optimizer, [0, 2, 3, 4, 5], 1200))
+            np.testing.assert_array_equal(weights(models)[1], resting)
+            optimizer.rejoin(1)
+    except InputError as error:
+        assert name in str(error)
+        return "refused"
+    error = max([*errors, problem.solve(models, optimizer, steps=1200)])
+    return "exact" if error < 1e-10 else "near" if 1e-5 < error < 0.5 else f"at {error}"
+
+
+def test_the_table_is_complete():
+    assert sorted(cell[:2] for cell in documented()) == sorted((name, each) for name in METHODS for each in CONDITIONS)
+
+
+@pytest.mark.parametrize(("name", "condition", "claim"), documented())
+def test_the_table(name, condition, claim):
+    assert outcome(name, condition) == claim
+
+
+def test_top_k_differences_are_exact():
+    problem = Quadratic()
+    models, network = problem.models(), dt.Network(DIGRAPH, link=Differences(TopK(1)))
+    assert problem.solve(models, dt.DecentralizedOptimizer(models, network, lr=0.02)) < 1e-10
+
+
+def test_clipping_below_the_optimum_gives_no_consensus():
+    problem = Quadratic()
+    problem.b += problem.a.sum(2, keepdims=True) * 5
+    models = problem.models()
+    optimizer = dt.DecentralizedOptimizer(models, dt.Network(UNDIRECTED, link=Clip(1)), "hbnp_gt", lr=0.1)
+    problem.run(models, optimizer, 1000)
+    assert optimizer.consensus_error() > 0.01
+
+
+def test_a_failed_links_weight_goes_to_the_right_diagonal():
+    network, whole = dt.Network(DIGRAPH, drop=0.3, seed=5), dt.Network(DIGRAPH)
+    off, alive = 1 - np.eye(N), []
+    for step in range(300):
+        A, B = (network.matrix(kind, step).toarray() for kind in ("row", "column"))
+        up = (A * off) > 0
+        np.testing.assert_allclose([A.sum(1), B.sum(0)], 1, atol=1e-15)
+        np.testing.assert_array_equal(
+            [A * off, B * off], [whole.matrix(kind).toarray() * up for kind in ("row", "column")]
+        )
+        alive.append(up.sum() / DIGRAPH.number_of_edges())
+    assert np.mean(alive) == pytest.approx(0.7, abs=0.03)
+    assert (network.matrix(step=7) != dt.Network(DIGRAPH, drop=0.3, seed=5).matrix(step=7)).nnz == 0
+    assert (network.matrix(step=7) != dt.Network(DIGRAPH, drop=0.3, seed=6).matrix(step=7)).nnz > 0
+
+
+def test_both_directions_of_an_undirected_link_fail_together():
+    network = dt.Network(UNDIRECTED, drop=0.5)
+    for step in range(20):
+        W = network.matrix("doubly", step).toarray()
+        np.testing.assert_array_equal(W, W.T)
+
+
+@pytest.mark.parametrize("algorithm", ["push_pull", dt.algorithms.FROST(exact_perron=True)], ids=repr)
+def test_leaving_with_coded_links(algorithm):
+    problem = Quadratic()
+    models, lr = problem.models(), settings_for(ROW_ONLY[0] if algorithm != "push_pull" else algorithm)["lr"]
+    optimizer = dt.DecentralizedOptimizer(models, dt.Network(DIGRAPH, link=CODED), algorithm, lr=lr)
+    problem.run(models, optimizer, 20)
+    optimizer.leave(1)
+    assert problem.solve(models, optimizer, [0, 2, 3, 4, 5]) < 1e-10
+    assert optimizer.consensus_error() < 1e-9
+    np.testing.assert_allclose(weights([optimizer.average_model()])[0], problem.optimum([0, 2, 3, 4, 5]), atol=1e-9)
+
+
+def test_departures_are_checked():
+    optimizer = dt.DecentralizedOptimizer(Quadratic(3).models(), nx.path_graph(3), lr=0.1)
+    for action, message in [
+        (lambda: optimizer.leave(3), "no node 3"),
+        (lambda: optimizer.rejoin(0), "not left"),
+        (lambda: optimizer.leave(0, 1, 2), "at least one"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            action()
+    with pytest.warns(HazardWarning, match="node 2 is cut off"):
+        optimizer.leave(1)
+    assert optimizer.absent == {1}

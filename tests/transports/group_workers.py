@@ -1,0 +1,197 @@
+"""What the processes of test_group.py run: `python -m tests.transports.group_workers SCENARIO FOLDER`."""
+
+import copy
+import os
+import signal
+import sys
+import time
+from pathlib import Path
+from unittest import mock
+
+import networkx as nx
+import numpy as np
+import pytest
+import torch
+import torch.distributed as dist
+from torch import nn
+
+import decentorch as dt
+from decentorch.algorithms import PushPull
+from decentorch.errors import HazardWarning, InputError, NonFiniteGradient, PeerError
+from decentorch.links import Differences, LogBits, LogQuantizer, TopK
+from decentorch.transports import group
+from tests.common import DIGRAPH, METHODS, SYMMETRIC, Quadratic, settings_for, weights
+
+RANK, SIZE = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+CODED = Differences(LogBits(4))
+FOUR = nx.DiGraph([(0, 1), (1, 2), (2, 3), (3, 0), (0, 2)])
+COLLECTIVES = ("all_reduce", "all_gather", "all_gather_object", "broadcast", "broadcast_object_list", "barrier")
+
+
+def steps(problem, models, optimizer, count):
+    for _ in range(count):
+        optimizer.zero_grad()
+        problem.backward(models, list(optimizer.nodes))
+        optimizer.step()
+
+
+def cases(graph):
+    n = len(graph)
+    for name in METHODS:
+        network = dt.Network(graph.to_undirected() if name in SYMMETRIC else graph)
+        yield name, dt.Network.from_weights(balanced=dt.weights.balance(graph)) if name == "hbnp_gt" else network
+    yield "abn", dt.Network(dt.graphs.one_peer_exponential(n), link=CODED)
+    yield "addopt", dt.Network(lambda k: dt.graphs.erdos_renyi(n, 0.5, directed=True, seed=k), link=CODED)
+    yield "push_pull", dt.Network(graph, link=CODED, drop=0.4)
+    yield "hbnp_gt", dt.Network(graph.to_undirected(), link=CODED, drop=0.4)
+    yield "frozen", dt.Network(graph, link=CODED)
+    yield "ab", dt.Network(graph, link=Differences(TopK(2)))
+    yield "gp", dt.Network(graph, link=LogQuantizer(0.1), drop=0.3)
+
+
+def matches(folder):
+    """Every case equals the simulation, and a step talks to neighbours alone."""
+    graph = FOUR if SIZE == 4 else DIGRAPH
+    n = len(graph)
+    problem, mine = Quadratic(n), dt.local_nodes(n)
+    for name, network in [*cases(graph), (PushPull(torch.optim.AdamW), dt.Network(graph))]:
+        settings = settings_for(name) if isinstance(name, str) else {"lr": 0.01}
+        settings["lr"] *= np.linspace(0.5, 1, n)
+        whole, part = problem.models(), problem.models(mine, stacked=len(mine) > 1)
+        simulated = dt.DecentralizedOptimizer(whole, network, name, **settings)
+        real = dt.DecentralizedOptimizer(part if len(mine) > 1 else part[0], network, name, **settings)
+        steps(problem, whole, simulated, 15)
+        with (
+            mock.patch.multiple(dist, **dict.fromkeys(COLLECTIVES, mock.Mock(side_effect=AssertionError))),
+            mock.patch.object(dist, "batch_isend_irecv", wraps=dist.batch_isend_irecv) as posts,
+        ):
+            steps(problem, part, real, 15)
+        sends = [op for call in posts.call_args_list for op in call.args[0] if op.op is dist.isend]
+        if SIZE == 4:
+            sent = torch.tensor(sum(op.tensor.nbytes for op in sends))
+            dist.all_reduce(sent)
+            assert sent == real.bytes_sent, "bytes_sent counts the bytes that travel"
+            if not network.changing and name not in SYMMETRIC:
+                assert {op.peer for op in sends} == set(graph.successors(RANK))
+        if name in ("push_pull", "frost"):
+            for optimizer, models in ((simulated, whole), (real, part)):
+                problem.backward(models, list(optimizer.nodes))  # leaves a message on its way
+                optimizer.leave(1)
+                steps(problem, models, optimizer, 5)
+                optimizer.rejoin(1)
+                steps(problem, models, optimizer, 5)
+        np.testing.assert_allclose(weights(part), weights(whole)[mine], rtol=0, atol=1e-12, err_msg=str(name))
+        np.testing.assert_allclose(*(weights([each.average_model()]) for each in (real, simulated)), rtol=0, atol=1e-12)
+        assert real.consensus_error() == pytest.approx(simulated.consensus_error(), abs=1e-12)
+        assert real.bytes_sent == simulated.bytes_sent
+        assert list(real.state_dict()["state"]) == [f"node{node}" for node in mine]
+    real.broadcast(n - 1)
+    np.testing.assert_allclose(weights(part), weights(whole)[[n - 1] * len(mine)], rtol=0, atol=1e-12)
+    if SIZE == 2:
+        guards()
+    moves(folder)
+
+
+def resumable(nodes, drop):
+    problem = Quadratic()
+    models, network = problem.models(nodes), dt.Network(DIGRAPH, link=CODED, drop=drop)
+    return problem, models, dt.DecentralizedOptimizer(models, network, "addopt", lr=0.05)
+
+
+def moves(folder):
+    """Go on from a checkpoint of the simulation, and leave one behind."""
+    for drop in (0.0, 0.3):
+        problem, models, optimizer = resumable(dt.local_nodes(6), drop)
+        assert dt.checkpoint.load(folder / str(drop), optimizer) == {}
+        steps(problem, models, optimizer, 5)
+        dt.checkpoint.save(folder / str(drop), optimizer)
+
+
+def guards():
+    pair, odd = nx.complete_graph(2), RANK == 1
+    usual = {"models": nn.Linear(2, 1), "network": pair, "algorithm": "ab", "lr": 0.1}
+    for change, message in [
+        ({"models": nn.Linear(3, 1)}, r"model: rank 0 has weight \(1, 2\), and rank 1 has weight \(1, 3\)"),
+        ({"models": nn.Linear(2, 1).double()}, "float64"),
+        ({"algorithm": "abn"}, "method: rank 0 has ab, and rank 1 has abn"),
+        ({"network": dt.Network(pair, drop=0.1)}, "disagree on the graph"),
+        ({"network": dt.Network(pair, link=CODED)}, "disagree on the link"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            dt.DecentralizedOptimizer(**usual | (change if odd else {}))
+    with pytest.raises(InputError, match=r"3 nodes, but the processes hold 1 \+ 1"):
+        dt.DecentralizedOptimizer(**usual | {"network": nx.complete_graph(3)})
+
+    with pytest.raises(InputError, match="disagree on the lr"):
+        dt.DecentralizedOptimizer(**usual | {"algorithm": "nids", "lr": 0.1 + RANK})
+    optimizer = dt.DecentralizedOptimizer(**usual)
+    usual["models"](torch.ones(2)).sum().backward()
+    nn.init.zeros_(usual["models"].weight)
+    with pytest.warns(HazardWarning, match="already on their way"):
+        optimizer.step()
+
+    torch.manual_seed(0)
+    for scaler in (torch.amp.GradScaler("cpu"), torch.amp.GradScaler("cpu", enabled=False)):
+        model = nn.Linear(2, 1)
+        whole = [copy.deepcopy(model) for _ in range(2)]
+        real, simulated = (dt.DecentralizedOptimizer(each, pair, "ab", lr=0.1) for each in (model, whole))
+        for step in range(3):
+            real.zero_grad()
+            simulated.zero_grad()
+            scaler.scale(model(torch.ones(2)).square().sum() * (torch.inf if odd and step == 1 else 1)).backward()
+            if odd and step == 1 and not scaler.is_enabled():
+                with pytest.raises(NonFiniteGradient, match="node 1 is not finite at step 1"):
+                    real.step()
+            else:
+                scaler.step(real)
+            scaler.update()
+            sum(each(torch.ones(2)).square().sum() for each in (whole[:1] if step == 1 else whole)).backward()
+            simulated.step()
+        np.testing.assert_allclose(weights([model])[0], weights(whole)[RANK], atol=1e-6)
+
+
+def loses_a_peer(folder):
+    """Rank 1 hangs in one run, and dies in the next."""
+    for fate, message in (("hangs", "was silent for 2 s"), ("dies", "is gone")):
+        group.join(torch.device("cpu"))
+        dist.barrier()
+        optimizer = dt.DecentralizedOptimizer(nn.Linear(2, 1), nx.complete_graph(2), lr=0.1, timeout=2)
+        for _ in range(3):
+            optimizer.step()
+        if RANK == 0:
+            with pytest.raises(PeerError, match=rf"rank 1 \(node 1\) {message} at step 3"):
+                optimizer.step()
+        elif fate == "dies":
+            os._exit(0)
+
+
+def is_killed(folder):
+    """`decentorch train`, with rank 1 killed first in mid-training, and then in mid-checkpoint."""
+    from decentorch.cli import main
+
+    attempt, step, save = int(os.environ["TORCHELASTIC_RESTART_COUNT"]), dt.DecentralizedOptimizer.step, torch.save
+
+    def die():
+        (folder / f"died{attempt}").touch()
+        time.sleep(0.3)  # the other process gets as far as it can
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    def stepping(self, closure=None):
+        if attempt == 0 and self.steps == 13:
+            die()
+        return step(self, closure)
+
+    def saving(content, file):
+        if attempt == 1 and Path(getattr(file, "name", "")).match("step-*30/node-00003*"):
+            file.write(b"half a file")
+            die()
+        save(content, file)
+
+    if RANK == 1:
+        dt.DecentralizedOptimizer.step, torch.save = stepping, saving
+    sys.argv = ["decentorch", *sys.argv[3:]]
+    main()
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](Path(sys.argv[2]))

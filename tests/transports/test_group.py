@@ -1,0 +1,58 @@
+"""Real processes on loopback. Most of the assertions are in group_workers.py."""
+
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+
+import decentorch as dt
+from tests.common import ROOT, TORCHRUN, python, weights
+from tests.transports import group_workers as workers
+
+
+@pytest.mark.parametrize("size", [2, 4])
+def test_processes_match_the_simulation_and_trade_checkpoints_with_it(size, tmp_path):
+    expected = {}
+    for drop in (0.0, 0.3):
+        problem, models, optimizer = workers.resumable(range(6), drop)
+        workers.steps(problem, models, optimizer, 5)
+        dt.checkpoint.save(tmp_path / str(drop), optimizer)
+        workers.steps(problem, models, optimizer, 10)
+        expected[drop] = weights(models)
+    python(*TORCHRUN, f"--nproc-per-node={size}", "-m", "tests.transports.group_workers", "matches", tmp_path)
+    for drop, end in expected.items():
+        problem, models, optimizer = workers.resumable(range(6), drop)
+        dt.checkpoint.load(tmp_path / str(drop), optimizer)
+        assert optimizer.steps == 10
+        workers.steps(problem, models, optimizer, 5)
+        np.testing.assert_allclose(weights(models), end, rtol=0, atol=1e-12)
+
+
+def test_a_peer_that_hangs_or_dies_is_named(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        job = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": probe.getsockname()[1], "WORLD_SIZE": 2}
+    with ThreadPoolExecutor(2) as pool:
+        ranks = [
+            pool.submit(python, "-m", "tests.transports.group_workers", "loses_a_peer", tmp_path, RANK=rank, **job)
+            for rank in (0, 1)
+        ]
+    assert [rank.exception() for rank in ranks] == [None, None]
+
+
+def test_killed_workers_end_with_the_weights_of_an_unbroken_run(tmp_path):
+    launch = [*TORCHRUN, "--nproc-per-node=2", "--max-restarts=2", "-m"]
+    flags = "train --data synthetic --model logistic --nodes 4 --epochs 2 --checkpoint-every 10 --timeout 60".split()
+    flags += "--drop 0.2 --link logbits:4 --differences --away 2:20-35 --out".split()
+    python(*launch, "decentorch", *flags, tmp_path / "whole")
+    python(*launch, "tests.transports.group_workers", "is_killed", tmp_path, *flags, tmp_path / "broken")
+    assert (tmp_path / "died0").exists() and (tmp_path / "died1").exists()
+    models = (torch.load(tmp_path / name / "models/push_pull.pt") for name in ("whole", "broken"))
+    torch.testing.assert_close(*models, rtol=0, atol=0)
+    assert dt.load_results(tmp_path / "whole")[0].rows == dt.load_results(tmp_path / "broken")[0].rows
+
+
+def test_the_script_to_copy(tmp_path):
+    output = python(*TORCHRUN, "--nproc-per-node=2", ROOT / "scripts/train_distributed.py", cwd=tmp_path)
+    assert float(output.split()[-1].rstrip("%")) > 90
