@@ -20,7 +20,7 @@ from decentorch.tools.atomic import replacing
 
 __all__ = ["load", "save"]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 has no list of missing nodes
 
 
 def save(
@@ -39,72 +39,116 @@ def save(
         keep: How many checkpoints to keep. Older ones go only once every node has written the new one.
     """
     whole("keep", keep)
-    folder, step, transport = Path(folder), optimizer.steps, optimizer._wire.transport
     _require_plain(extra)
-    complete = _complete(folder, optimizer)
+    optimizer._wire.transport.together("checkpoint.save()", lambda: _save(Path(folder), optimizer, extra or {}, keep))
+
+
+def load(folder: str | os.PathLike[str], optimizer: DecentralizedOptimizer) -> dict[str, Any] | None:
+    """Resume from the newest step that all nodes completed. A collective.
+
+    A node that was lost at that step starts from another's model. A process that has joined a running job
+    loads nothing, since it has newer weights.
+
+    Returns:
+        The ``extra`` that was saved, or None if nothing was loaded.
+    """
+    return optimizer._wire.transport.together("checkpoint.load()", lambda: _load(Path(folder), optimizer))
+
+
+def _save(folder: Path, optimizer: DecentralizedOptimizer, extra: dict[str, Any], keep: int) -> None:
+    step, transport = optimizer.steps, optimizer._wire.transport
+    if transport.rejoined:  # the others are not saving this step
+        return
     _require_no_strangers(folder, optimizer)
+    if transport.survives:  # what this process saved on the losing side of a partition
+        _remove(
+            folder, optimizer, [each for each in _steps(folder) if each > step and _missing(folder, each, optimizer)]
+        )
+    complete = _complete(folder, optimizer)
     if complete and complete[0] > step:
         raise InputError(
             f"{folder} holds a checkpoint of step {complete[0]}, and this run is at step {step}. "
             "Resume from it with checkpoint.load, or save to another folder."
         )
     # What a killed run left half done must never be completed by this one.
-    _remove(folder, optimizer, [each for each in _steps(folder) if each not in complete])
+    _remove(folder, optimizer, [each for each in _steps(folder) if each >= step and each not in complete])
     transport.gather(None)
     state, nodes = optimizer.state_dict(), optimizer.nodes
-    shared = {"format_version": FORMAT_VERSION, "extra": extra or {}, "held": [nodes.start, nodes.stop]}
+    shared = {"format_version": FORMAT_VERSION, "extra": extra, "held": [nodes.start, nodes.stop]}
+    shared["missing"] = sorted(_not_taking_part(optimizer))
     shared["random"] = {name: source.get_rng_state() for name, source in _random_sources(optimizer).items()}
     for node, model in zip(nodes, optimizer._models.nodes, strict=True):
         own = state | {"state": {f"node{node}": state["state"][f"node{node}"]}}
         with replacing(_path(folder, step, node)) as file:
             torch.save(shared | {"model": model.state_dict(), "optimizer": own}, file)
     transport.gather(None)
-    _remove(folder, optimizer, [each for each in complete if each != step][keep - 1 :])
+    kept = [step, *(each for each in complete if each != step)][:keep]
+    _remove(folder, optimizer, [each for each in _steps(folder) if each not in kept])
 
 
-def load(folder: str | os.PathLike[str], optimizer: DecentralizedOptimizer) -> dict[str, Any] | None:
-    """Resume from the newest step that all nodes completed. A collective.
-
-    Returns:
-        The ``extra`` that was saved, or None if the folder holds no checkpoint.
-    """
-    folder, nodes, transport = Path(folder), optimizer.nodes, optimizer._wire.transport
+def _load(folder: Path, optimizer: DecentralizedOptimizer) -> dict[str, Any] | None:
+    transport = optimizer._wire.transport
+    if transport.rejoined:
+        return None
     damaged = []
     for step in _complete(folder, optimizer):
-        files, problem = [], None
-        for node in nodes:
-            try:
-                files.append(torch.load(_path(folder, step, node), "cpu", weights_only=True))
-            except Exception as error:  # a damaged archive fails in many ways
-                problem = f"{_path(folder, step, node)} cannot be read ({type(error).__name__})"
+        files, problem = _read(folder, step, optimizer)
         if problem := next(filter(None, transport.gather(problem)), None):
             damaged.append((step, problem))
             continue
-        require_version(files[0]["format_version"], FORMAT_VERSION, f"The checkpoint in {folder}")
-        saved.require_same(optimizer._stepper, files[0]["optimizer"], f"The checkpoint in {folder}")
-        if differing := files[0]["model"].keys() ^ optimizer._models.nodes[0].state_dict().keys():
-            raise InputError(
-                f"Of the checkpoint in {folder} and the model, only one has {min(differing)}. Build it as it was."
-            )
-        merged = {name: value for file in files for name, value in file["optimizer"]["state"].items()}
-        optimizer.load_state_dict(files[0]["optimizer"] | {"state": merged})
-        for model, file in zip(optimizer._models.nodes, files, strict=True):
-            model.load_state_dict(file["model"])
-        if files[0]["held"] == [nodes.start, nodes.stop]:  # else two processes could draw the same numbers
-            for name, source in _random_sources(optimizer).items():
-                if name in files[0]["random"]:
-                    source.set_rng_state(files[0]["random"][name])
+        extra = _restore(files, optimizer, f"checkpoint in {folder}")
         for later, reason in damaged:
             warnings.warn(f"{reason}, so the run resumes from step {step}.", stacklevel=2)
-            for node in nodes:
-                _path(folder, later, node).replace(_path(folder, later, node).with_suffix(".damaged"))
-        return files[0]["extra"]
+            for path in _own_files(folder, later, optimizer).values():
+                path.replace(path.with_suffix(".damaged"))
+        return extra
     if damaged:
         raise InputError(
             f"{damaged[0][1]}, and there is no older checkpoint. Restore the file, or start anew elsewhere."
         )
     _require_no_strangers(folder, optimizer)
     return None
+
+
+def _read(folder: Path, step: int, optimizer: DecentralizedOptimizer) -> tuple[dict[int, Any], str | None]:
+    """The local nodes' files, or what is wrong with one."""
+    files = {}
+    for node, path in _own_files(folder, step, optimizer).items():
+        try:
+            files[node] = torch.load(path, "cpu", weights_only=True)
+        except Exception as error:  # a damaged archive fails in many ways
+            return {}, f"{path} cannot be read ({type(error).__name__})"
+    return files, None
+
+
+def _restore(files: dict[int, Any], optimizer: DecentralizedOptimizer, what: str) -> dict[str, Any]:
+    nodes, transport = optimizer.nodes, optimizer._wire.transport
+    for file in files.values():
+        require_version(file["format_version"], FORMAT_VERSION, f"The {what}")
+    found = transport.gather((list(files), any(file.get("missing") for file in files.values())))
+    whole_job = not any(missing for _, missing in found)
+    source = min(node for held, _ in found for node in held)
+    spare = None if whole_job else transport.broadcast(files.get(source), source)
+    own: list[Any] = [files.get(node, spare) for node in nodes]
+
+    state = own[0]["optimizer"]
+    saved.require_same(optimizer._stepper, state, f"The {what}")
+    if differing := own[0]["model"].keys() ^ optimizer._models.nodes[0].state_dict().keys():
+        raise InputError(f"Of the {what} and the model, only one has {min(differing)}. Build it as it was.")
+    merged = {
+        f"node{node}": each
+        for node, file in zip(nodes, own, strict=True)
+        for each in file["optimizer"]["state"].values()
+    }
+    about = state["decentorch"] | ({} if whole_job else {"restart_due": True})
+    optimizer.load_state_dict(state | {"state": merged, "decentorch": about})
+    for model, file in zip(optimizer._models.nodes, own, strict=True):
+        model.load_state_dict(file["model"])
+    if own[0]["held"] == [nodes.start, nodes.stop]:  # else two processes could draw the same numbers
+        for name, generator in _random_sources(optimizer).items():
+            if name in own[0]["random"]:
+                generator.set_rng_state(own[0]["random"][name])
+    return own[0]["extra"]
 
 
 def _require_plain(extra: Any) -> None:
@@ -132,10 +176,31 @@ def _steps(folder: Path) -> list[int]:
     return [int(path.name[5:]) for path in folder.glob("step-*") if path.name[5:].isdigit()]
 
 
+def _own_files(folder: Path, step: int, optimizer: DecentralizedOptimizer) -> dict[int, Path]:
+    return {node: path for node in optimizer.nodes if (path := _path(folder, step, node)).exists()}
+
+
+def _not_taking_part(optimizer: DecentralizedOptimizer) -> frozenset[int]:
+    transport = optimizer._wire.transport
+    return transport.excused | (optimizer.absent if transport.survives else frozenset())
+
+
+def _missing(folder: Path, step: int, optimizer: DecentralizedOptimizer) -> list[int]:
+    """The nodes that took no part in a checkpoint, as far as this process can tell."""
+    for path in _own_files(folder, step, optimizer).values():
+        with contextlib.suppress(Exception):  # damage is for load to report
+            return torch.load(path, "cpu", weights_only=True, mmap=True).get("missing", [])
+    return []
+
+
 def _complete(folder: Path, optimizer: DecentralizedOptimizer) -> list[int]:
-    """The steps that every node has a file for, newest first."""
-    mine = {step for step in _steps(folder) if all(_path(folder, step, node).exists() for node in optimizer.nodes)}
-    return sorted(mine.intersection(*optimizer._wire.transport.gather(mine)), reverse=True)
+    """The steps with a file for every node that was there then and is here now, newest first."""
+    mine = {step: list(_own_files(folder, step, optimizer)) for step in _steps(folder)}
+    settled = {step: nodes + _missing(folder, step, optimizer) for step, nodes in mine.items() if nodes}
+    found = optimizer._wire.transport.gather(settled)
+    needed = set(range(optimizer.network.nodes)) - _not_taking_part(optimizer)
+    steps = sorted({step for each in found for step in each}, reverse=True)
+    return [step for step in steps if needed <= {node for each in found for node in each.get(step, [])}]
 
 
 def _remove(folder: Path, optimizer: DecentralizedOptimizer, steps: list[int]) -> None:

@@ -158,6 +158,13 @@ class Network:
                 break
         return reason
 
+    def supports(self) -> list[sparse.csr_array]:
+        """For each kind of weights, the links that ever have some. A function is asked for its first 64 steps."""
+        window = [self.planned(step) for step in range(max(len(self._cycle), 64 * bool(self._function)))]
+        kinds = [kind for kind in Kind if all(kind in each.weights for each in window)]
+        matrices = ([each.adjacency(each.weights[kind]) for each in window] for kind in kinds)
+        return [sum(rest, first) for first, *rest in matrices]
+
     def matrix(self, kind: str = "row", step: int = 0) -> sparse.csr_array:
         """The ``"row"``, ``"column"`` or ``"doubly"`` stochastic matrix of a step, failures included.
 

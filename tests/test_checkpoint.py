@@ -1,5 +1,7 @@
 """Checkpoints that are incomplete, damaged or someone else's."""
 
+import os
+
 import numpy as np
 import pytest
 
@@ -61,3 +63,10 @@ def test_extras_that_would_not_load_are_refused(tmp_path):
     with pytest.raises(InputError, match="numpy"):
         dt.checkpoint.save(tmp_path, build()[2], {"scores": np.zeros(2)})
     assert not list(tmp_path.rglob("*.pt"))
+
+
+def test_the_folders_are_synced_once_the_file_has_its_name(tmp_path, monkeypatch):
+    file, synced = tmp_path / "new/step-000000000/node-00000.pt", set()
+    monkeypatch.setattr(os, "fsync", lambda descriptor: file.exists() and synced.add(os.fstat(descriptor).st_ino))
+    dt.checkpoint.save(tmp_path / "new", build()[2])
+    assert synced >= {folder.stat().st_ino for folder in file.parents[:3]}

@@ -8,11 +8,14 @@ from inspect import Parameter, Signature, signature
 from typing import Annotated, Any
 
 import typer
-from typer import Option
+from typer import Argument, Option
 
 from decentorch import __version__
+from decentorch.cli import launch_command
 from decentorch.cli.flags import CompareFlags, Flags, TrainFlags
 from decentorch.errors import HazardWarning, InputError, PeerError
+
+_RESTARTS = "How often a process that fails is restarted. Being killed does not count. 0 never restarts."
 
 app = typer.Typer(
     help="Decentralized optimization for PyTorch: compare methods, or train a model without a server.",
@@ -52,6 +55,16 @@ def _command(name: str, settings: type[Flags]) -> Callable[..., None]:
 
 compare = _command("compare", CompareFlags)
 train = _command("train", TrainFlags)
+
+
+@app.command(context_settings={"allow_interspersed_args": False, "ignore_unknown_options": True})
+def launch(
+    command: Annotated[list[str], Argument(help="A script, train, or -m MODULE, and then its own arguments.")],
+    nproc: Annotated[int, Option(min=1, help="How many processes.")],
+    max_restarts: Annotated[int, Option(min=0, help=_RESTARTS)] = 3,
+) -> None:
+    """Run a job on this machine that outlives any of its processes, and restart whichever dies."""
+    raise typer.Exit(launch_command.run(nproc, max_restarts, command))
 
 
 def main() -> None:

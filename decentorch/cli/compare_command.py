@@ -30,7 +30,7 @@ _FILE_FLAGS = {"label", "loss", "standardize", "header", "decimal"}
 def run(flags: CompareFlags, given: set[str]) -> None:
     """Build the problem and the network, compare, and print."""
     if processes() > 1:
-        raise InputError("compare simulates all nodes in one process. Start it without torchrun.")
+        raise InputError("compare simulates all nodes in one process. Start it without launch or torchrun.")
     whole("--seed", flags.seed, 0)
     folder = Path(flags.out or shared.new_folder("compare"))
     require_unused(folder)

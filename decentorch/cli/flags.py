@@ -18,6 +18,7 @@ _GRAPHS = (
     "nearest-neighbour[:K] (an unbalanced digraph), or a file: an edge list, an adjacency matrix or GraphML."
 )
 _LINKS = "A lossy link: logbits:BITS, topk:K, log:RHO, uniform:SPACING or clip:LIMIT."
+_TIMEOUT = "The seconds to wait for another process."
 _AWAY = "NODE:FROM-TO, the steps for which a node leaves; or NODE:FROM. Repeatable."
 
 
@@ -73,7 +74,7 @@ class CompareFlags(Flags):
 
 @dataclass(frozen=True, kw_only=True)
 class TrainFlags(Flags):
-    """Train a classifier on ten-class MNIST, divided among the nodes. It also runs under torchrun."""
+    """Train a classifier on ten-class MNIST, divided among the nodes. It also runs under launch and torchrun."""
 
     data: Annotated[str, _data("mnist, or synthetic images that need no files.")] = "mnist"
     partition: Annotated[str, _data("iid, sorted (by label) or dirichlet.")] = "sorted"
@@ -90,4 +91,5 @@ class TrainFlags(Flags):
     optimizer: Annotated[str, _methods("The local optimizer of push_pull and dgd: sgd, adam or adamw.")] = "sgd"
     resume: Annotated[bool, Option("--resume", help="Go on with the run in --out, or else the latest.")] = False
     checkpoint_every: Annotated[int | None, Option(help="Steps between checkpoints.", show_default="an epoch")] = None
-    timeout: Annotated[float, Option(help="Under torchrun, the seconds to wait for another process.")] = 300.0
+    timeout: Annotated[float | None, Option(help=_TIMEOUT, show_default="30; 300 under torchrun")] = None
+    bridge: Annotated[bool, _network("Under launch, make new links where the loss of a process cuts the graph.")] = True

@@ -21,10 +21,12 @@ from decentorch.errors import InputError, lookup, positive, require_version, who
 from decentorch.network import Network
 from decentorch.studies.reporting.results import FORMAT_VERSION, require_unused, write_json
 from decentorch.studies.training import Job, Method, classifiers, train
-from decentorch.transports import connect, local_nodes, processes
+from decentorch.transports import Transport, connect, local_nodes, processes
+from decentorch.transports.job import has_peers, rank
+from decentorch.transports.peers.addresses import addresses
 
 _OPTIMIZERS = {"sgd": None, "adam": torch.optim.Adam, "adamw": torch.optim.AdamW}
-_FREE = {"resume", "out", "data_dir", "checkpoint_every", "timeout", "device"}  # may differ when resuming
+_FREE = {"resume", "out", "data_dir", "checkpoint_every", "timeout", "device", "bridge"}  # may differ when resuming
 _SETTINGS = {  # the step size and momentum where the user gives none: mixing first, and stepping first
     "push_pull": ((0.1, 0.9), (0.1, 0.9)),
     "dgd": ((0.1, 0.0), (0.2, 0.0)),
@@ -40,9 +42,9 @@ _OTHERS = ((0.02, 0.5), (0.1, 0.7))
 
 
 def run(flags: TrainFlags, given: set[str]) -> None:
-    """Settle the folder and the settings on rank 0, build the study, train, and print."""
-    device = shared.device_of(flags)
-    everyone = connect(1, processes(), device, positive("--timeout", flags.timeout))
+    """Settle the folder and the settings, build the study, train, and print."""
+    device, timeout = shared.device_of(flags), None if flags.timeout is None else positive("--timeout", flags.timeout)
+    everyone = Transport(1) if has_peers() else connect(1, processes(), device, timeout)  # peers decide on their own
     try:
         settled = _settle(flags, given) if everyone.rank == 0 else None
     except InputError as error:
@@ -56,6 +58,10 @@ def run(flags: TrainFlags, given: set[str]) -> None:
     network = shared.network_of(flags, graph)
     absences = shared.absences_of(flags, network)
     local_nodes(network.nodes)
+    if absences and has_peers():
+        raise InputError("--away is for a simulation or torchrun. With peers, stop a process to take its nodes out.")
+    if "bridge" in given and not has_peers():
+        raise InputError("--bridge and --no-bridge are for a job with peers. Leave it out, or use decentorch launch.")
     methods = [_method(name, flags, graph, network) for name in dict.fromkeys(shared.names_of(flags.algorithms))]
     if flags.momentum and not any(method.algorithm.has_momentum for method in methods):
         check_momentum(methods[0].algorithm, flags.momentum, network.nodes)
@@ -74,10 +80,10 @@ def run(flags: TrainFlags, given: set[str]) -> None:
         check_absences(method.algorithm, method.network, absences, steps)
 
     title = f"{flags.model} on {'MNIST' if real else 'synthetic images'}, {flags.partition}: {network}"
-    if everyone.rank == 0:
+    if rank() == 0:
         print(title, file=sys.stderr)
-        if stored is None:
-            write_json(folder / "settings.json", {"format_version": FORMAT_VERSION, "flags": _fixed(flags)})
+    if everyone.rank == 0 and stored is None:
+        write_json(folder / "settings.json", {"format_version": FORMAT_VERSION, "flags": _fixed(flags)})
     job = Job(
         model=model,
         train=training,
@@ -91,16 +97,18 @@ def run(flags: TrainFlags, given: set[str]) -> None:
         checkpoint_every=every,
         seed=seed,
         device=device,
-        timeout=flags.timeout,
+        timeout=timeout,
+        bridge=flags.bridge,
         folder=folder,
         everyone=everyone,
     )
     try:
         runs = train(job, methods, _baseline(flags) if flags.centralized else None, title)
     except KeyboardInterrupt:
-        print(f"Stopped. To go on: decentorch train --resume --out {folder}", file=sys.stderr)
+        if rank() == 0:
+            print(f"Stopped. To go on: decentorch train --resume --out {folder}", file=sys.stderr)
         raise
-    if everyone.rank == 0:
+    if runs:
         shared.show(runs, folder)
         print(f"The mean model of each method is a plain state_dict in {folder / 'models'}.")
 
@@ -113,19 +121,21 @@ def _fixed(flags: TrainFlags) -> dict[str, Any]:
 def _settle(flags: TrainFlags, given: set[str]) -> tuple[Path, dict[str, Any] | None]:
     """The folder and, if a run in it is to be resumed, that run's flags."""
     resume = flags.resume or int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0)) > 0
+    if flags.out is None and not resume and (job := os.environ.get("DECENTORCH_JOB")):
+        flags = replace(flags, out=Path("runs", f"train-{job}"))
     if flags.out is None and processes() > 1:
-        raise InputError("Under torchrun a restarted job has to find its checkpoints. Name a folder with --out.")
+        raise InputError("A restarted process has to find its checkpoints. Name a folder with --out.")
     if flags.out is None and resume:
         if not (found := sorted(Path("runs").glob("train-*/settings.json"))):
             raise InputError("There is no run under runs/ to resume. Name its folder with --out.")
         flags = replace(flags, out=found[-1].parent)
     folder = Path(flags.out or shared.new_folder("train"))
     if not (path := folder / "settings.json").exists():
-        require_unused(folder)
+        require_unused(folder, apart_from="settings.json")  # which another peer may have written just now
         if resume:
             print(f"{folder} holds no run to resume, so a new one starts there.", file=sys.stderr)
         return folder, None
-    if not resume:
+    if not resume and not addresses(None):  # a peer cannot know whether it is the first, or was restarted
         raise InputError(f"{folder} already holds a run. Add --resume to go on with it, or name another folder.")
     try:
         stored = json.loads(path.read_bytes())

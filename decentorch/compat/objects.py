@@ -17,3 +17,8 @@ def gossip(state: State) -> State:
 def optimizer(state: State) -> State:
     """The optimizer kept its wire, which says nothing that its saved state does not."""
     return {name: value for name, value in state.items() if name != "_wire"}
+
+
+def wire(state: State) -> State:
+    """A wire had no bridges."""
+    return {"bridges": None, "_known": {}} | state

@@ -12,7 +12,7 @@ MOVED: dict[str, list[str]] = {
     "matrices": ["tools.matrices"],
     "memory": ["tools.memory"],
     "spectra": ["topology.spectra"],
-    "transport": ["transports", "transports.base", "transports.group"],
+    "transport": ["transports", "transports.base", "transports.group", "transports.joining"],
     "routing": ["gossip.weighing"],
     "wire": ["gossip.wire", "gossip.coding", "gossip.delivery"],
     "algorithms.engine": ["engine"],

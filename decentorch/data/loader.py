@@ -31,6 +31,8 @@ class Loader:
     [torch.Size([2, 4, 5]), torch.Size([2, 4, 5])]
     """
 
+    _plan = -1, torch.zeros(0)  # an epoch, and its samples by step and node
+
     def __init__(
         self,
         shards: Sequence[Dataset[Any] | Any],
@@ -59,15 +61,19 @@ class Loader:
         return self.step // len(self)
 
     def __iter__(self) -> Iterator[Any]:
-        steps = len(self) - self.step % len(self)
-        plan = torch.from_numpy(np.stack([self._indices(node, steps) for node in self._nodes], 1))
-        bases = [self._shards[node][0] for node in self._nodes]
-        for indices in plan:
+        for _ in range(len(self) - self.step % len(self)):
             self.step += 1
-            if all(base is bases[0] for base in bases) and type(bases[0]) is TensorDataset:
-                yield _fetch(bases[0], indices)
-            else:
-                yield default_collate([_fetch(base, own) for base, own in zip(bases, indices, strict=True)])
+            yield self.batch(self.step - 1)
+
+    def batch(self, step: int) -> Any:
+        """The batch of any step, such as ``optimizer.steps``. It leaves the loader's own position as it is."""
+        epoch, place = divmod(whole("step", step, 0), len(self))
+        if self._plan[0] != epoch:
+            self._plan = epoch, torch.from_numpy(np.stack([self._indices(node, epoch) for node in self._nodes], 1))
+        bases, indices = [self._shards[node][0] for node in self._nodes], self._plan[1][place]
+        if all(base is bases[0] for base in bases) and type(bases[0]) is TensorDataset:
+            return _fetch(bases[0], indices)
+        return default_collate([_fetch(base, own) for base, own in zip(bases, indices, strict=True)])
 
     def state_dict(self) -> dict[str, Any]:
         """The position, and what it refers to."""
@@ -81,9 +87,9 @@ class Loader:
                 raise InputError(f"The state has {name} {state[name]}, and this loader {ours}. Build it as it was.")
         self.step = state["step"]
 
-    def _indices(self, node: int, steps: int) -> np.ndarray:
-        shard = self._shards[node][1]
-        start, count = self.step * self.batch_size, steps * self.batch_size
+    def _indices(self, node: int, epoch: int) -> np.ndarray:
+        shard, steps = self._shards[node][1], len(self)
+        start, count = epoch * steps * self.batch_size, steps * self.batch_size
         turns = range(start // len(shard), (start + count - 1) // len(shard) + 1)
         stream = np.concatenate([np.random.default_rng([self._seed, node, turn]).permutation(shard) for turn in turns])
         return stream[start % len(shard) :][:count].reshape(steps, self.batch_size)

@@ -7,12 +7,14 @@ import os
 import shutil
 import socket
 import tempfile
+import uuid
 import warnings
 import zlib
 from pathlib import Path
 
 import numpy as np
 import torch
+from filelock import FileLock
 from torch import Tensor
 from torch.utils.data import TensorDataset
 
@@ -34,8 +36,11 @@ def mnist(folder: str | os.PathLike[str] | None = None) -> tuple[TensorDataset, 
     or not, may lie in it or under ``MNIST/raw``. They are only read. If none is there, they are downloaded.
     """
     root = Path(folder or os.environ.get("DECENTORCH_DATA") or "~/.cache/decentorch").expanduser()
-    if not any(_find(root, name) for name in _MD5):
-        _download(root)
+    if not all(_find(root, name) for name in _MD5):
+        key = hashlib.sha256(f"{Path.home()} {root.resolve()}".encode()).hexdigest()[:16]
+        with FileLock(Path(tempfile.gettempdir(), f"decentorch-{key}.lock")):  # one rank downloads, and the rest wait
+            if not any(_find(root, name) for name in _MD5):
+                _download(root)
     images, digits, test_images, test_digits = (_read(root, name) for name in _MD5)
     for pictures, labels in ((images, digits), (test_images, test_digits)):
         if pictures.shape[1:] != (28, 28) or labels.shape != pictures.shape[:1] or (labels > 9).any():
@@ -77,12 +82,7 @@ def _download(root: Path) -> None:
     try:
         with tempfile.TemporaryDirectory() as scratch:  # so that a failure leaves nothing behind
             MNIST(scratch, download=True)
-            for name in _MD5:
-                with (
-                    Path(scratch, "MNIST/raw", name).open("rb") as source,
-                    replacing(root / "MNIST/raw" / name) as file,
-                ):
-                    shutil.copyfileobj(source, file)
+            _install(Path(scratch, "MNIST/raw"), root / "MNIST/raw")
     except (OSError, RuntimeError) as error:
         raise InputError(
             f"MNIST is not in {root}, and could not be downloaded there. Put {', '.join(_MD5)} (packed as .gz or "
@@ -90,3 +90,19 @@ def _download(root: Path) -> None:
         ) from error
     finally:
         socket.setdefaulttimeout(patience)
+
+
+def _install(source: Path, folder: Path) -> None:
+    """Let the four files appear at once, since another machine may be looking at the same folder."""
+    staged = folder.with_name(f"{folder.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        for name in _MD5:
+            with replacing(staged / name) as file:
+                file.write((source / name).read_bytes())
+        try:
+            staged.rename(folder)
+        except OSError:  # the folder holds something already
+            for name in _MD5:
+                (staged / name).replace(folder / name)
+    finally:
+        shutil.rmtree(staged, ignore_errors=True)

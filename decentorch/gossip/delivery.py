@@ -4,13 +4,18 @@ from torch import Tensor
 
 from decentorch.gossip.weighing import Route
 from decentorch.gossip.wire import Wire
-from decentorch.transports.base import Pending, Remote
+from decentorch.transports.base import Pending
+from decentorch.transports.remote import Remote
 
 
 class Delivery:
     """Within one process there is nothing to move: every message is an own one."""
 
     takes_time = False
+
+    def fails(self) -> bool:
+        """Whether this exchange has to do without its messages."""
+        return False
 
     def post(self, messages: Tensor, route: Route, *, snapshot: bool) -> None:
         """Start sending the own messages and receiving the others. Without ``snapshot`` they must not change."""
@@ -29,6 +34,11 @@ class Mailbox(Delivery):
         self.wire, self.transport = wire, transport
         self._buffers: dict[int | None, Tensor] = {}
         self._pending: Pending = []
+
+    def fails(self) -> bool:
+        if cut_off := self.transport.cut_off:
+            self.transport.missed()
+        return cut_off
 
     def post(self, messages: Tensor, route: Route, *, snapshot: bool) -> None:
         outgoing, ready = {}, not snapshot and messages.is_contiguous() and messages.device == self.transport.device

@@ -57,7 +57,7 @@ class Gossip(nn.Module):
 
     def start(self, values: Tensor) -> None:
         """Send now what the next call will mix, so that the transfer overlaps the work in between."""
-        if self.delivery.takes_time and not self.started:
+        if self.delivery.takes_time and not self.started and not self.wire.transport.cut_off:
             self.started.append(self._send(values, early=True))
 
     def cancel(self) -> None:
@@ -77,13 +77,24 @@ class Gossip(nn.Module):
 
     def exchange(self, values: Tensor, out: Tensor | None = None) -> Tensor:
         """The exchange itself, without hooks or checks. The own part is summed while the rest travels."""
+        if self.delivery.fails():
+            return self._without_links(values, out)
         route, own = self.started.pop() if self.started else self._send(values)
         out = route.sum_own(self.coding.decode(own, route.own, values), values, out)
         heard = self.delivery.collect()
-        if heard is not None and len(heard):
-            route.add_heard(self.coding.decode(heard.to(values.device), route.heard, values), out)
+        if heard is not None:
+            if self.delivery.fails():
+                return self._without_links(values, out)
+            if len(heard):
+                route.add_heard(self.coding.decode(heard.to(values.device), route.heard, values), out)
         self.wire.bytes_sent += route.links * math.prod(own.shape[1:]) * own.itemsize
         return out
+
+    def _without_links(self, values: Tensor, out: Tensor | None) -> Tensor:
+        """The result if all links fail: M = I and L = 0."""
+        self.cancel()
+        out = torch.empty_like(values) if out is None else out
+        return out.zero_() if self.kind is Kind.BALANCED else out.copy_(values)
 
     def _send(self, values: Tensor, early: bool = False) -> tuple[Route, Tensor]:
         route = self.weights.route(values)

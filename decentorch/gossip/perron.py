@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from decentorch.gossip.exchange import RowStochastic, by_node
 from decentorch.gossip.wire import Wire
-from decentorch.topology import Kind, spectra
+from decentorch.topology import Kind, cut, spectra
 
 
 class PerronEstimate(nn.Module):
@@ -22,8 +22,9 @@ class PerronEstimate(nn.Module):
         if exact:
             present = np.flatnonzero(wire.network.present(wire.absent))
             vector = np.ones(n)
-            if not wire.absent or not wire.network.cut_without(wire.absent):
-                vector[present] = spectra.perron(wire.topology.matrix(Kind.ROW)[present][:, present].T.tocsr())
+            matrix = wire.topology.matrix(Kind.ROW)[present][:, present]
+            if not wire.absent or not cut(matrix, present.tolist()):
+                vector[present] = spectra.perron(matrix.T.tocsr())
             self.v = torch.from_numpy(vector[nodes.start : nodes.stop])
         else:
             self.v = torch.from_numpy(np.eye(len(nodes), n, nodes.start))

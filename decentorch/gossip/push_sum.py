@@ -44,11 +44,13 @@ class PushSum(nn.Module):
         weights = by_node(self.weights, z)
         if self.mix.coding.per_link:  # w·z never settles on a changing graph, so the copies have to follow z
             self.mix.coding.unit = weights
+        self._next = self._mix_weights.exchange(self.weights, torch.empty_like(self.weights))
         return z.mul_(weights)
 
     def ratio(self, x: Tensor) -> Tensor:
         """w⁺ = Bw, then x ↦ x/w⁺, in place."""
-        self.weights = self._mix_weights.exchange(self.weights, torch.empty_like(self.weights))
+        if not self.wire.transport.cut_off:  # if x could not be mixed, w must not be either
+            self.weights = self._next
         return x.div_(by_node(self.weights, x))
 
     def node_states(self) -> list[Any]:

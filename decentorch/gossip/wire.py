@@ -1,23 +1,46 @@
 """What the gossip modules of one run share."""
 
+from scipy import sparse
+
+from decentorch.compat import objects
 from decentorch.network import Network
+from decentorch.topology import Topology
+from decentorch.topology.bridges import bridged
 from decentorch.transports import Transport
 
 
 class Wire:
-    """A network in use: the step that it has reached, the nodes that are away, and the bytes sent so far."""
+    """A network in use: the step that it has reached, the nodes that are away, and the bytes sent so far.
+
+    Attributes:
+        planned, topology: The links of this step, before and after failures.
+        bridges: Links that stand in for absent nodes, as [receiver, sender].
+    """
 
     def __init__(self, network: Network, transport: Transport | None = None) -> None:
         self.network, self.transport = network, transport or Transport(network.nodes)
-        self.bytes_sent = 0
-        self.absent: frozenset[int] = frozenset()
-        self.seek(0)
+        self.bytes_sent = self.step = 0
+        self.set_absent(frozenset())
+
+    def __setstate__(self, state: objects.State) -> None:
+        vars(self).update(objects.wire(state))
+
+    def set_absent(self, absent: frozenset[int], bridges: sparse.csr_array | None = None) -> None:
+        """From this step on, these nodes are away."""
+        self.absent, self.bridges = absent, bridges
+        self._known: dict[Topology, Topology] = {}  # so that a cycle of graphs keeps its routes
+        self.seek(self.step)
 
     def seek(self, step: int) -> None:
         """Go to a step and find its links."""
-        self.planned = self.network.planned(step)
-        self.topology = self.network.surviving(self.planned, step, self.absent)
-        self.step = step
+        self.step, self.planned = step, (planned := self.network.planned(step))
+        if planned in self._known:
+            self.topology: Topology = self._known[planned]
+            return
+        surviving = self.network.surviving(planned, step, self.absent)
+        self.topology = surviving if self.bridges is None else bridged(surviving, planned, self.bridges)
+        if self.absent and not self.network.drop and len(self._known) < 64:
+            self._known[planned] = self.topology
 
     def advance(self) -> None:
         """Go to the next step."""

@@ -73,11 +73,14 @@ class Bucket:
                 view.copy_(gradient.to_dense() if gradient.is_sparse else gradient)
         return self.g
 
-    def step(self) -> None:
-        """Add the L2 term to g, unless the local optimizer decays by itself, and move the parameters."""
+    def decay(self) -> None:
+        """Add the L2 term to g, unless the local optimizer decays by itself."""
         decay, local = self.settings["weight_decay"], self.engine.local
         if decay and not (local and local.decays):
             self.g.add_(self.x, alpha=-decay if self.settings.get("maximize") else decay)
+
+    def step(self) -> None:
+        """Move the parameters."""
         self.engine.step(self.g)
         self.store()
 

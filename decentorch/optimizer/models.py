@@ -87,6 +87,10 @@ class Models:
         """Each parameter's name and shape."""
         return [f"{name} {tuple(self.shape(name))}" for name in self.parameters]
 
+    def types(self) -> list[str]:
+        """Each parameter's name and type."""
+        return [f"{name} in {row[0].dtype}" for name, row in self.parameters.items()]
+
     def rows(self, *, buffers: bool) -> Iterator[tuple[str, Tensor]]:
         """Each parameter as ``[nodes, …]``, and each buffer of the state dict if asked."""
         if self.stacked:

@@ -1,8 +1,9 @@
 """A ``torch.optim.Optimizer`` for n models that talk only to their neighbours."""
 
+import logging
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,14 +21,17 @@ from decentorch.optimizer import groups, saved
 from decentorch.optimizer.models import Models
 from decentorch.optimizer.stepper import Stepper, identity
 from decentorch.replicas.replicas import Replicas
-from decentorch.transports import TIMEOUT, connect
+from decentorch.transports import Transport, connect
+from decentorch.transports.job import connect_peers, has_peers
+
+log = logging.getLogger("decentorch")
 
 
 class DecentralizedOptimizer(torch.optim.Optimizer):
     """Minimise the mean of the nodes' losses, with each node hearing only its neighbours.
 
     Args:
-        models: A list with one module for each node, or ``Replicas``. Under ``torchrun``, this process's
+        models: A list with one module for each node, or ``Replicas``. Across processes, this one's
             module or share of them. Their starting points stay as they are.
         network: A ``Network``, or what one takes.
         algorithm: A method's name, or an object from ``decentorch.algorithms``.
@@ -36,7 +40,10 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         weight_decay: Adds (weight_decay/2)·‖x‖² to the objective. AdamW decays in its own way instead.
         param_groups: Dicts as in ``torch.optim``, whose ``"params"`` are names or any node's tensors.
             The remaining parameters form a last group.
-        timeout: How many seconds to wait for another process.
+        timeout: How many seconds to wait for another process. Unset, 300 under ``torchrun`` and 30 with peers.
+        peers: A ``"host:port"`` for each process, of which ``RANK`` picks this one's. Unset, those in
+            ``DECENTORCH_PEERS``, if any. The job then needs no master, and outlives any of its processes.
+        bridge: Whether peers may make new links where the loss of a process cuts the graph.
 
     >>> from decentorch import graphs
     >>> models = Replicas(nn.Linear(1, 1), 4)
@@ -60,14 +67,13 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         momentum: Momentum = 0,
         weight_decay: float = 0,
         param_groups: Iterable[dict[str, Any]] = (),
-        timeout: float = TIMEOUT,
+        timeout: float | None = None,
+        peers: Sequence[str] | None = None,
+        bridge: bool = True,
     ) -> None:
         self._models, self.network, self.algorithm = Models(models), as_network(network), as_algorithm(algorithm)
-        device = next(iter(self._models.parameters.values()))[0].device
-        transport = connect(len(self._models), self.network.nodes, device, positive("timeout", timeout))
-        transport.agree(identity(self._models, self.algorithm, self.network))
-        transport.require(self.network.nodes)
-        self.algorithm.require(self.network)
+        defaults = groups.defaults(self.algorithm, self.network.nodes, lr, momentum, weight_decay)
+        transport = self._connect(defaults, None if timeout is None else positive("timeout", timeout), peers, bridge)
         schedule = momentum if callable(momentum) else None
         self._stepper = Stepper(self._models, self.algorithm, Wire(self.network, transport), schedule)
 
@@ -75,13 +81,9 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         given = list(param_groups)
         named = {name for group in given for name in self._models.names(_listed(group))}
         rest = [name for name in self._models.parameters if name not in named]
-        defaults = groups.defaults(self.algorithm, self.network.nodes, lr, momentum, weight_decay)
         super().__init__([*given, {"params": rest}] if rest else given, defaults)
         self._rest = self.param_groups[-1] if rest else {}
         self._stepper.follow(self.param_groups)
-        if self.algorithm.needs.doubly or self.algorithm.needs.balanced:  # they scale by all nodes' largest setting
-            settings = groups.per_node(defaults, self.algorithm, self.network.nodes)
-            transport.agree({"lr and momentum (or one list for all nodes)": str(settings)})
         warned = warn_of_hazards(self.algorithm, self.network, momentum)
         self._stepper.safe_momentum = math.inf if warned else float(np.max(defaults.get("momentum", 0)))
         if self.algorithm.gradients == "saga":
@@ -93,6 +95,28 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             )
         # GradScaler would skip step() after an overflow, and leave the neighbours waiting.
         self._step_supports_amp_scaling = self._stepper.remote
+        transport.start(self._stepper)
+
+    def _connect(
+        self, defaults: dict[str, Any], timeout: float | None, peers: Sequence[str] | None, bridge: bool
+    ) -> Transport:
+        models, network, algorithm = self._models, self.network, self.algorithm
+        facts = identity(models, algorithm, network)
+        if algorithm.needs.doubly or algorithm.needs.balanced:  # they scale by all nodes' largest setting
+            facts["lr and momentum (or one list for all nodes)"] = str(
+                groups.per_node(defaults, algorithm, network.nodes)
+            )
+        if has_peers(peers, holds_all=len(models) == network.nodes):
+            algorithm.require(network)
+            if reason := algorithm.misfit(network, lossy=True):
+                raise InputError(f"With peers a method has to survive the loss of a process, but {reason}")
+            return connect_peers(peers, len(models), network, facts | {"model's type": models.types()}, timeout, bridge)
+        device = next(iter(models.parameters.values()))[0].device
+        transport = connect(len(models), network.nodes, device, timeout) if peers is None else Transport(len(models))
+        transport.agree(facts)
+        transport.require(network.nodes)
+        algorithm.require(network)
+        return transport
 
     @property
     def steps(self) -> int:
@@ -111,7 +135,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     @property
     def absent(self) -> frozenset[int]:
-        """The nodes that have left."""
+        """The nodes that have left or, with peers, whose processes are gone."""
         return self._wire.absent
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -151,22 +175,20 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     @torch.no_grad()
     def average_model(self) -> nn.Module:
         """An independent module with the mean parameters and buffers of the nodes present. A collective."""
-        return self._models.mean(self._wire.transport, self._present())
+        transport = self._wire.transport
+        return transport.together("average_model()", lambda: self._models.mean(transport, self._present()))
 
     @torch.no_grad()
     def consensus_error(self) -> float:
         """The mean Euclidean distance of the present nodes' parameters from their mean. A collective."""
-        return self._models.spread(self._wire.transport, self._present())
+        transport = self._wire.transport
+        return transport.together("consensus_error()", lambda: self._models.spread(transport, self._present()))
 
     @torch.no_grad()
     def broadcast(self, source: int = 0) -> None:
         """Give every node the parameters and buffers of one, and start the method afresh. A collective."""
         (source,) = self._valid_nodes([source])
-        mine = self._models.nodes[source - self.nodes.start].state_dict() if source in self.nodes else None
-        self._stepper.restart()
-        state = self._wire.transport.broadcast(mine, source)
-        for model in self._models.nodes:
-            model.load_state_dict(state)
+        self._wire.transport.together("broadcast()", lambda: self._broadcast(source))
 
     @torch.no_grad()
     def clip_grad_norm_(self, max_norm: float) -> Tensor:
@@ -175,13 +197,20 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     def leave(self, *nodes: int) -> None:
         """Take nodes out until they rejoin. The rest then minimise the mean of their own losses. A collective."""
-        self._stepper.set_absent(self._wire.absent | self._valid_nodes(nodes))
+        self._set_absent("leave()", self._wire.absent | self._valid_nodes(nodes))
 
     def rejoin(self, *nodes: int) -> None:
         """Bring nodes back, with whatever parameters their models hold by the next step. A collective."""
-        if present := self._valid_nodes(nodes) - self._wire.absent:
+        if (present := self._valid_nodes(nodes) - self._wire.absent) and not self._wire.transport.survives:
             raise InputError(f"Node {min(present)} cannot rejoin, because it has not left. Call leave() first.")
-        self._stepper.set_absent(self._wire.absent - set(nodes))
+        self._set_absent("rejoin()", self._wire.absent - set(nodes))
+
+    def close(self) -> None:
+        """Say that this process has taken its last step, as the end of its script also does.
+
+        With peers it leaves the job. Under ``torchrun`` it takes part in any steps that others have left.
+        """
+        self._wire.transport.close()
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the state, node by node, that loads with ``weights_only=True``. It omits the models."""
@@ -195,6 +224,9 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume exactly. A state from another method, network or model is refused, and nothing changes."""
+        if self._wire.transport.rejoined:
+            log.warning("This process has joined a running job, so it keeps the job's state and not the saved one.")
+            return
         state_dict = dict(state_dict)
         for before in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = before(self, state_dict) or state_dict
@@ -222,8 +254,30 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     def _wire(self) -> Wire:
         return self._stepper.wire
 
+    def _set_absent(self, call: str, absent: frozenset[int]) -> None:
+        if self._wire.transport.survives:
+            raise InputError(
+                f"{call} is for a simulation or torchrun. With peers, a node leaves when its process ends or calls "
+                "close(), and rejoins when the process is started again."
+            )
+        self._wire.transport.together(call, lambda: self._stepper.set_absent(absent))
+
+    def _broadcast(self, source: int) -> None:
+        transport = self._wire.transport
+        if transport.rejoined:  # it has the job's weights, which are not to be overwritten
+            return
+        if transport.excused:
+            raise InputError(f"Node {min(transport.excused)} did not call broadcast(). Call it in every process.")
+        if transport.survives and source in self.absent:
+            source = int(self._present().byte().argmax())
+        mine = self._models.nodes[source - self.nodes.start].state_dict() if source in self.nodes else None
+        self._stepper.restart()
+        state = transport.broadcast(mine, source)
+        for model in self._models.nodes:
+            model.load_state_dict(state)
+
     def _present(self) -> Tensor:
-        return torch.from_numpy(self.network.present(self.absent))
+        return torch.from_numpy(self.network.present(self.absent | self._wire.transport.excused))
 
     def _valid_nodes(self, nodes: Iterable[int]) -> frozenset[int]:
         for node in (chosen := frozenset(whole("node", node, 0) for node in nodes)):

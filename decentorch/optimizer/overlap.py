@@ -38,7 +38,7 @@ class Overlap:
                 "way, so the neighbours mix the earlier values this once. Change them before backward(), or call "
                 "broadcast() afterwards.",
                 HazardWarning,
-                stacklevel=4,
+                stacklevel=6,
             )
         self._sent_at = None
 

@@ -19,6 +19,7 @@ FORMAT_VERSION = 1
 @torch.no_grad()
 def pack(stepper: Stepper) -> dict[str, Any]:
     """The state as tensors and plain containers."""
+    lost = _has_lost_nodes(stepper)  # they may be back when the job resumes
     by_group = {f"group{index}": bucket.node_states() for index, bucket in stepper.buckets.items()}
     return {
         "state": {
@@ -34,8 +35,8 @@ def pack(stepper: Stepper) -> dict[str, Any]:
             "trained": stepper.contents(),
             "step": stepper.wire.step,
             "bytes_sent": stepper.wire.bytes_sent,
-            "absent": sorted(stepper.wire.absent),
-            "restart_due": stepper.restart_due,
+            "absent": [] if lost else sorted(stepper.wire.absent),
+            "restart_due": stepper.restart_due or lost,
         },
     }
 
@@ -46,8 +47,10 @@ def unpack(stepper: Stepper, state: dict[str, Any]) -> None:
     _check(stepper, state)
     about, wire = state["decentorch"], stepper.wire
     stepper.restart()
-    stepper.restart_due, wire.bytes_sent = about["restart_due"], about["bytes_sent"]
-    wire.absent = frozenset(about["absent"])
+    stepper.transport.unsettle()
+    stepper.restart_due, wire.bytes_sent = about["restart_due"] or _has_lost_nodes(stepper), about["bytes_sent"]
+    if not stepper.transport.survives:
+        wire.set_absent(frozenset(about["absent"]))
     wire.seek(about["step"])
     for index, bucket in stepper.buckets.items():
         bucket.load_node_states(
@@ -82,6 +85,11 @@ def _check(stepper: Stepper, state: dict[str, Any]) -> None:
         number_of_parameter_groups=(len(state["param_groups"]), len(stepper.groups)),
         choice_of_frozen_parameters_or_groups=(state["decentorch"].get("trained"), stepper.contents()),
     )
+    if stepper.transport.survives and state["decentorch"]["absent"]:
+        raise InputError(
+            f"The state was saved while nodes {state['decentorch']['absent']} had left, and peers cannot keep a node "
+            "out. Load it in one process or under torchrun, call rejoin(), and save it again."
+        )
     if not stepper.schedule and any(group.get("momentum_scheduled") for group in state["param_groups"]):
         raise InputError("The state was saved with a momentum schedule. Give the optimizer that function again.")
     for node in stepper.wire.transport.nodes:
@@ -90,6 +98,10 @@ def _check(stepper: Stepper, state: dict[str, Any]) -> None:
                 f"The state lacks node {node}; it has {', '.join(state['state'])}. Load each process's own "
                 "state, or use decentorch.checkpoint, which works on any number of processes."
             )
+
+
+def _has_lost_nodes(stepper: Stepper) -> bool:
+    return stepper.transport.survives and bool(stepper.wire.absent)
 
 
 def _identity(stepper: Stepper) -> dict[str, Any]:

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from decentorch.algorithms import Algorithm
 from decentorch.engine import check_absence, warn_of_hazards
 from decentorch.gossip.wire import Wire
 from decentorch.network import Network
-from decentorch.optimizer import groups
+from decentorch.optimizer import groups, handover
 from decentorch.optimizer.bucket import Bucket, placement
 from decentorch.optimizer.models import Models
 from decentorch.optimizer.overlap import Overlap
@@ -35,7 +36,8 @@ class Stepper:
         self.groups: list[dict[str, Any]] = []
         self.buckets: dict[int, Bucket] = {}
         self.restart_due, self.safe_momentum = True, 0.0
-        self.remote = isinstance(wire.transport, Remote)
+        self.transport, self.remote = wire.transport, isinstance(wire.transport, Remote)
+        self._job_lrs: list[float] = []  # of the neighbour whose state was taken, until the next step
         self._marks: list[Any] = []
         self._overlap: Overlap | None = None
 
@@ -62,7 +64,7 @@ class Stepper:
         old, trained = self.buckets, {index: self._trained(group) for index, group in enumerate(param_groups)}
         self.buckets = {index: self._bucket(names, old.get(index)) for index, names in trained.items() if names}
         if self.remote and self.buckets != old:
-            self.wire.transport.agree({"model": self.contents(with_types=True)})
+            self.transport.regrouped(self.contents(with_types=True))
             self._overlap = Overlap(self.buckets.values(), self._begin_early)
         self._marks = self.models.marks()
 
@@ -71,15 +73,17 @@ class Stepper:
 
         If there are any, a simulation stays as it was. A process has to go on, or its neighbours would wait.
         """
-        if self._overlap:
-            self._overlap.finish(self.wire.step)
         self.follow(param_groups)
-        self._begin()
-        for index, bucket in self.buckets.items():
-            self._configure(self.groups[index], bucket)
+        if not self.transport.begin_step():
+            return []
+        if self._job_lrs:
+            handover.check_lrs(self.groups, self._job_lrs, self.wire.step)
+            self._job_lrs = []
+        self._prepare()
         broken = self._gather(grad_scale)
         if not broken or self.remote:
             for bucket in self.buckets.values():
+                bucket.decay()
                 bucket.step()
             self.wire.advance()
         return broken
@@ -97,12 +101,40 @@ class Stepper:
     def set_absent(self, absent: frozenset[int]) -> None:
         """From now on these nodes are away, and all others are present."""
         wire = self.wire
-        wire.transport.agree({"step": wire.step, "absent nodes": str(sorted(absent))})
+        self.transport.agree({"step": wire.step, "absent nodes": str(sorted(absent))})
         if absent != wire.absent:
             check_absence(self.algorithm, wire.network, absent)
             self.restart()  # a node that leaves takes its share of the tracker along
-            wire.absent = absent
-            wire.seek(wire.step)
+            wire.set_absent(absent)
+
+    # What a transport between processes asks for: see ``Worker``.
+
+    def standing(self) -> tuple[int, int, bool]:
+        return self.wire.step, self.wire.bytes_sent, self.restart_due
+
+    def idle_step(self) -> None:
+        with torch.inference_mode(False), torch.no_grad():
+            self._prepare()
+            for bucket in self.buckets.values():
+                bucket.g.zero_()
+                bucket.step()
+            self.wire.advance()
+
+    def cancel_transfers(self) -> None:
+        self.cancel_early()
+
+    def regroup(self, lost: frozenset[int], bridges: sparse.csr_array | None, sent: int, *, restart: bool) -> None:
+        self.restart_due |= restart
+        self.wire.bytes_sent = sent
+        self.wire.set_absent(lost, bridges)
+
+    def hand_over(self) -> Any:
+        return handover.give(self.models, self.buckets.values(), self.groups)
+
+    def take_over(self, state: Any, step: int) -> None:
+        with torch.inference_mode(False), torch.no_grad():
+            self._job_lrs = handover.take(state, self.models, self.buckets.values(), self.groups)
+        self.wire.seek(step)
 
     def _trained(self, group: dict[str, Any]) -> list[str]:
         return [name for name in self.models.names(group["params"]) if self.models.parameters[name][0].requires_grad]
@@ -119,7 +151,15 @@ class Stepper:
 
     def _begin_early(self) -> None:
         self.follow(self.groups)
+        if not self.transport.cut_off:
+            self._begin()
+
+    def _prepare(self) -> None:
+        if self._overlap:
+            self._overlap.finish(self.wire.step)
         self._begin()
+        for index, bucket in self.buckets.items():
+            self._configure(self.groups[index], bucket)
 
     def _begin(self) -> None:
         for bucket in self.buckets.values():
@@ -151,7 +191,7 @@ class Stepper:
         rows = sorted({row for g in gradients for row in g.isfinite().all(1).logical_not().nonzero().view(-1).tolist()})
         for g in gradients:
             g[rows] = 0
-        nodes = self.wire.transport.nodes
+        nodes = self.transport.nodes
         return [nodes[row] for row in rows if nodes[row] not in self.wire.absent]
 
 

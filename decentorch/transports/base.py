@@ -1,11 +1,10 @@
 """What every transport offers. The base class is itself the simplest one."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
-import torch
+from scipy import sparse
 from torch import Tensor
 
 from decentorch.errors import InputError, first_difference
@@ -13,11 +12,36 @@ from decentorch.errors import InputError, first_difference
 T = TypeVar("T")
 Pending = list[tuple[int, Any]]  # a peer's rank, and the handle of a transfer with it
 
-TIMEOUT = 300.0
+TIMEOUT = 300.0  # under torchrun it has to allow for the longest pause of any rank
+PEERS_TIMEOUT = 30.0  # signs of life do not wait for a step
+
+
+class Worker(Protocol):
+    """What a transport may ask of the optimizer that uses it."""
+
+    def standing(self) -> tuple[int, int, bool]:
+        """Its step, its bytes sent, and whether its method is due to start afresh."""
+
+    def idle_step(self) -> None:
+        """Take a step with a gradient of zero."""
+
+    def cancel_transfers(self) -> None:
+        """Forget what is on its way."""
+
+    def regroup(self, lost: frozenset[int], bridges: sparse.csr_array | None, sent: int, *, restart: bool) -> None:
+        """Go on without the lost nodes, with any new links, and from this count of bytes."""
+
+    def hand_over(self) -> Any:
+        """What a process that joins has to know, as tensors and plain containers."""
+
+    def take_over(self, state: Any, step: int) -> None:
+        """Go on from another process's ``hand_over``."""
 
 
 class Transport:
-    """All nodes in one process. Every method here is a collective once there are several."""
+    """All nodes in one process. With several, ``gather``, ``sum``, ``broadcast`` and ``agree`` are collectives."""
+
+    survives = False  # whether the job goes on when a process does not
 
     def __init__(self, nodes: int) -> None:
         self.rank = 0
@@ -26,7 +50,58 @@ class Transport:
     @property
     def nodes(self) -> range:
         """The nodes that this process holds."""
-        return range(self.bounds[self.rank], self.bounds[self.rank + 1])
+        return self.nodes_of(self.rank)
+
+    def nodes_of(self, rank: int) -> range:
+        """The nodes that a process holds."""
+        return range(self.bounds[rank], self.bounds[rank + 1])
+
+    def rank_of(self, node: int) -> int:
+        """The process that holds a node."""
+        return int(np.searchsorted(self.bounds, node, "right")) - 1
+
+    def name_of(self, rank: int) -> str:
+        """What messages call a process."""
+        nodes = self.nodes_of(rank)
+        return f"rank {rank} " + (f"(node {nodes[0]})" if len(nodes) == 1 else f"(nodes {nodes[0]} to {nodes[-1]})")
+
+    @property
+    def rejoined(self) -> bool:
+        """Whether this process has taken a neighbour's state, and no step since. Its collectives are then local."""
+        return False
+
+    @property
+    def cut_off(self) -> bool:
+        """Whether this step has to do without other processes."""
+        return False
+
+    @property
+    def excused(self) -> frozenset[int]:
+        """The nodes that take no part in the present collective, although they are in the job."""
+        return frozenset()
+
+    def start(self, worker: Worker) -> None:
+        """Begin to serve an optimizer that is fully built."""
+
+    def begin_step(self) -> bool:
+        """Get ready for a step. False means that the process has jumped to another one, so its gradient is useless."""
+        return True
+
+    def regrouped(self, contents: list[str]) -> None:
+        """Note which parameters are trained from now on, in which groups and types."""
+
+    def unsettle(self) -> None:
+        """Note that a state was loaded, which may be of any step."""
+
+    def missed(self) -> None:
+        """Note that an exchange was left out because the process is ``cut_off``."""
+
+    def close(self) -> None:
+        """This process has taken its last step."""
+
+    def together(self, name: str, action: Callable[[], T]) -> T:
+        """Carry out a collective that users call by this name. ``action`` may be interrupted, and run again."""
+        return action()
 
     def gather(self, value: T) -> list[T]:
         """Each process's value."""
@@ -62,20 +137,3 @@ class Transport:
                         f"The processes disagree on the {name}: rank 0 has {ours}, and rank {rank} has {other}. "
                         f"Give every process the same {name}."
                     )
-
-
-class Remote(Transport, ABC):
-    """A transport with other processes in it, which also carries the packets of an exchange."""
-
-    device: torch.device  # where a packet has to lie
-
-    def __reduce__(self) -> Any:
-        raise InputError("An optimizer that spans processes cannot be copied or pickled. Save its state_dict().")
-
-    @abstractmethod
-    def post(self, outgoing: Mapping[int, Tensor], incoming: Mapping[int, Tensor], step: int) -> Pending:
-        """Start to send a packet to each of some ranks, and to receive one from each of some."""
-
-    @abstractmethod
-    def wait(self, pending: Pending, step: int) -> None:
-        """Finish the transfers."""

@@ -1,21 +1,27 @@
 """The processes of one ``torch.distributed`` group, as ``torchrun`` starts them. One that fails stops all."""
 
 import atexit
-import os
+import json
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import timedelta
-from typing import Any, TypeVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch._C._distributed_c10d import AllgatherOptions
 
-from decentorch.errors import PeerError
-from decentorch.transports.base import Pending, Remote
+from decentorch.errors import InputError, PeerError
+from decentorch.tools.ending import Ending
+from decentorch.transports.base import Pending, Worker
+from decentorch.transports.joining import cause, join, new_group
+from decentorch.transports.progress import Progress
+from decentorch.transports.remote import FOREVER, Call, Remote, sever
 
-T = TypeVar("T")
+_TOGETHER = "Every process must call average_model(), consensus_error(), leave() and checkpoints together."
 
 
 class Processes(Remote):
@@ -24,28 +30,33 @@ class Processes(Remote):
     They use a process group of their own, so the user's collectives cannot get between their messages.
     """
 
+    _newest: ClassVar["Processes | None"] = None  # the one whose steps others may still be taking
+
     def __init__(self, held: int, device: torch.device, timeout: float) -> None:
-        join(device)
-        self.timeout, self.rank = timeout, dist.get_rank()
-        self.group: Any = dist.new_group(timeout=timedelta(seconds=timeout))
+        _finish_newest("its next optimizer")
+        store = join(device, timeout)
+        self.timeout, self.rank, self.size = timeout, dist.get_rank(), dist.get_world_size()
+        self.group = new_group(timeout)
         gloo = f"{device.type}:gloo" in dist.get_backend_config()
         self.device = torch.device("cpu") if gloo else device  # gloo sends from main memory only
+        self._roll = self.group if gloo else new_group(timeout, "gloo")  # NCCL would hold steps up behind a roll call
+        self._progress, self._ending = Progress(store, self.rank, self.size), Ending()
         self.bounds = np.cumsum([0, *self.gather(held)])
 
-    def gather(self, value: T) -> list[T]:
-        values: list[Any] = [None] * dist.get_world_size()
-        self._collective(dist.all_gather_object, values, value)
-        return values
+    def start(self, worker: Worker) -> None:
+        self.worker, Processes._newest = worker, self
 
-    def sum(self, tensor: Tensor) -> Tensor:
-        total = tensor.to(self.device, copy=True)
-        self._collective(dist.all_reduce, total)
-        return total.to(tensor.device)
+    def begin_step(self) -> bool:
+        self._worked = self._progress.begun = self._steps + 1
+        return True
 
-    def broadcast(self, value: Any, node: int) -> Any:
-        box = [value]
-        self._collective(dist.broadcast_object_list, box, int(np.searchsorted(self.bounds, node, "right")) - 1)
-        return box[0]
+    def regrouped(self, contents: list[str]) -> None:
+        self.agree({"model": contents})
+
+    def close(self) -> None:
+        self.together("close()", lambda: None)
+        if Processes._newest is self:
+            Processes._newest = None
 
     def post(self, outgoing: Mapping[int, Tensor], incoming: Mapping[int, Tensor], step: int) -> Pending:
         """Start the transfers with each peer.
@@ -55,54 +66,129 @@ class Processes(Remote):
         """
         pending: Pending = []
         for peer in sorted({*outgoing, *incoming}):
-            both = [(dist.isend, outgoing), (dist.irecv, incoming)]
-            batch = [dist.P2POp(op, buffers[peer], peer, self.group) for op, buffers in both if peer in buffers]
             try:
-                pending += [(peer, work) for work in dist.batch_isend_irecv(batch)]
+                pending += [(peer, work) for work in self._transfer(peer, outgoing.get(peer), incoming.get(peer))]
             except RuntimeError as error:
-                raise self._lost(peer, step, "is gone") from error
+                raise self._lost(peer, step, "is gone", error) from error
         return pending
 
     def wait(self, pending: Pending, step: int) -> None:
-        """Finish the transfers."""
         for peer, work in pending:
             start = time.monotonic()
             try:
                 work.wait(timedelta(seconds=self.timeout))
             except RuntimeError as error:
                 late = time.monotonic() - start > 0.99 * self.timeout
-                raise self._lost(peer, step, f"was silent for {self.timeout:g} s" if late else "is gone") from error
+                what = f"was silent for {self.timeout:g} s" if late else "is gone"
+                raise self._lost(peer, step, what, error) from error
 
-    def _lost(self, peer: int, step: int, what: str) -> PeerError:
-        first, last = self.bounds[peer], self.bounds[peer + 1] - 1
-        nodes = f"node {first}" if first == last else f"nodes {first} to {last}"
+    def _transfer(self, peer: int, outgoing: Tensor | None, incoming: Tensor | None) -> list[Any]:
+        if not dist.is_initialized():  # the script has destroyed its groups, and still owes the others some steps
+            both = [(self.group.send, outgoing), (self.group.recv, incoming)]
+            return [start([packet], peer, 0) for start, packet in both if packet is not None]
+        both = [(dist.isend, outgoing), (dist.irecv, incoming)]
+        batch = [dist.P2POp(start, packet, peer, self.group) for start, packet in both if packet is not None]
+        return dist.batch_isend_irecv(batch)
+
+    def _lost(self, peer: int, step: int, what: str, error: RuntimeError) -> PeerError:
+        counts, uneven = self._progress.of_all(), ""
+        if counts and 0 < counts[peer] < self._steps:
+            uneven = (
+                f" It stopped after {counts[peer]} steps: if it has fewer batches than the others, call "
+                "optimizer.close() after the loop, before any barrier."
+            )
         return PeerError(
-            f"Peer rank {peer} ({nodes}) {what} at step {step}, so rank {self.rank} cannot go on. See that "
-            "process's log and restart from a checkpoint; if it is only slow, raise the optimizer's timeout."
+            f"Peer {self.name_of(peer)} {what} at step {step}, so rank {self.rank} cannot go on ({cause(error)})."
+            f"{uneven} See that process's log and restart from a checkpoint; if it is only slow, raise the "
+            "optimizer's timeout."
         )
 
-    def _collective(self, operation: Any, *arguments: Any) -> None:
+    @property
+    def _steps(self) -> int:
+        return self._progress.begun
+
+    def _begin_idle_step(self) -> None:
+        self._progress.begun += 1
+        self._progress.hurry()
+
+    def _roll_call(self, call: Call) -> dict[int, Call]:
+        own = torch.tensor(list(json.dumps(call).ljust(96).encode()), dtype=torch.uint8, device="cpu")
+        answers, options = [torch.empty_like(own) for _ in range(self.size)], AllgatherOptions()
+        options.timeout = FOREVER
+        try:
+            work = self._roll.allgather([answers], [own], options)
+            self._follow_until(work)
+            work.wait()
+        except BaseException as error:
+            sever(self._roll, (self.rank + 1) % self.size)  # or the operation would outlast the process
+            if isinstance(error, RuntimeError) and not isinstance(error, PeerError):
+                raise self._failed(error) from error
+            raise
+        return {rank: Call(*json.loads(answer.numpy().tobytes())) for rank, answer in enumerate(answers)}
+
+    def _follow_until(self, work: Any) -> None:
+        since = time.monotonic()
+        while not work.is_completed():
+            waited = time.monotonic() - since
+            if waited > 0.001 and max(self._progress.of_all(), default=0) > self._steps:
+                self._idle_step()
+                since = time.monotonic()
+            elif waited > self.timeout:
+                raise PeerError(
+                    f"Not all processes came to {self._collective} within {self.timeout:g} s, and none is taking "
+                    f"steps. {_TOGETHER} If one is only slow, raise the optimizer's timeout."
+                )
+            else:
+                time.sleep(min(0.02, waited / 10))
+
+    def _choose(self, calls: Mapping[int, Call]) -> str:
+        first = max(calls, key=calls.__getitem__)
+        for rank, call in calls.items():
+            if call.worked == calls[first].worked and call.name != calls[first].name:
+                raise InputError(
+                    f"After the same {call.worked} steps, rank {first} is at {calls[first].name} and rank {rank} is "
+                    f"at {call.name}. {_TOGETHER}"
+                )
+        return calls[first].name
+
+    def _gather(self, value: Any) -> dict[int, Any]:
+        values: list[Any] = [None] * self.size
+        self._run(dist.all_gather_object, values, value)
+        return dict(enumerate(values))
+
+    def _sum(self, tensor: Tensor) -> Tensor:
+        self._run(dist.all_reduce, tensor)
+        return tensor
+
+    def _broadcast(self, value: Any, source: int) -> Any:
+        self._run(dist.broadcast_object_list, box := [value], source)
+        return box[0]
+
+    def _run(self, operation: Any, *arguments: Any) -> None:
         try:
             operation(*arguments, group=self.group)
         except RuntimeError as error:
-            raise PeerError(
-                f"A process died, or did not join a collective call within {self.timeout:g} s. Every process must "
-                "build the optimizer and call average_model(), consensus_error(), leave() and checkpoints together."
-            ) from error
+            raise self._failed(error) from error
+
+    def _failed(self, error: RuntimeError) -> PeerError:
+        return PeerError(
+            f"Rank {self.rank} could not complete {self._collective or 'a collective call'}: {cause(error)}. "
+            f"If another process has ended, see its log. {_TOGETHER}"
+        )
 
 
-def join(device: torch.device) -> None:
-    """Start ``torch.distributed`` from torchrun's environment, unless the user already has."""
-    if dist.is_initialized():
-        return
-    store, rank, size = next(dist.rendezvous("env://"))
-    # torchrun's store outlives a restart, and with it the addresses of the dead workers.
-    store = dist.PrefixStore(f"attempt{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
-    dist.init_process_group(dist.get_default_backend_for_device(device), store=store, rank=rank, world_size=size)
+def _finish_newest(name: str) -> None:
+    """Take part in whatever steps the other ranks have left."""
+    newest, Processes._newest = Processes._newest, None
+    if newest:
+        with suppress(PeerError, ValueError):  # it is for those with work left to complain
+            newest.together(name, lambda: None)
 
 
 @atexit.register
-def _let_gloo_finish() -> None:
-    """A gloo thread that releases a tensor while Python shuts down aborts the process, so give it a moment."""
-    if dist.is_available() and dist.is_initialized():
-        time.sleep(0.2)
+def _at_exit() -> None:
+    newest = Processes._newest
+    if newest and newest._ending.was_normal():
+        _finish_newest("the end of its script")
+    if newest or (dist.is_available() and dist.is_initialized()):
+        time.sleep(0.2)  # a gloo thread that releases a tensor while Python shuts down aborts the process

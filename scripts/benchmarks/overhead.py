@@ -25,7 +25,7 @@ def measure() -> None:
     from decentorch import Logger, Network, cli
     from decentorch.studies.comparing import comparison, metrics
     from decentorch.studies.reporting import report
-    from decentorch.studies.training import loop
+    from decentorch.studies.training import board, loop
 
     spent = []
 
@@ -42,7 +42,8 @@ def measure() -> None:
         metrics: ["everything"],
         report: ["open_log", "log_row", "log_settings"],
         comparison: ["pixels", "save_results"],
-        loop: ["pixels", "save_results", "draw_labels"],
+        loop: ["save_results"],
+        board: ["pixels", "draw_labels"],
         loop._Training: ["_score"],
         Network: ["draw"],
         Logger: ["close"],

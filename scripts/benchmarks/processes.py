@@ -17,8 +17,10 @@ from torch.nn.utils import parameters_to_vector
 
 import decentorch as dt
 from benchmarks.timing import repeated, require_same, show
+from decentorch.cli.launch_command import free_ports
 
 LR = 0.01
+WITH_PEERS = ("dgd, peers", "push_pull, peers")
 
 
 def processes() -> None:
@@ -46,7 +48,7 @@ def work() -> None:
 
         return step
 
-    models: dict[str, nn.Module] = {name: copy.deepcopy(model) for name in ("alone", "dgd", "push_pull")}
+    models: dict[str, nn.Module] = {name: copy.deepcopy(model) for name in ("alone", "dgd", "push_pull", *WITH_PEERS)}
     for name, views in (("DDP", False), ("DDP, bucket views", True)):
         models[name] = nn.parallel.DistributedDataParallel(copy.deepcopy(model), gradient_as_bucket_view=views)
     optimizers: dict[str, Any] = {
@@ -56,6 +58,10 @@ def work() -> None:
         name: dt.DecentralizedOptimizer(models[name], dt.graphs.complete(2), name, lr=LR)
         for name in ("dgd", "push_pull")
     }
+    for name in WITH_PEERS:
+        dist.broadcast_object_list(peers := [f"127.0.0.1:{port}" for port in free_ports(2)])
+        method = name.partition(",")[0]
+        optimizers[name] = dt.DecentralizedOptimizer(models[name], dt.graphs.complete(2), method, lr=LR, peers=peers)
     if importlib.util.find_spec("decent_dp"):
         from decent_dp.ddp import DecentralizedDataParallel
 
@@ -69,7 +75,7 @@ def work() -> None:
         rival(10)
     if "Decent-DP" in rivals:  # its first backward pass only traces the model, and the step follows in the next forward
         models["Decent-DP"](inputs)
-    for theirs, ours in (("DDP", "push_pull"), ("Decent-DP", "dgd")):
+    for theirs, ours in (("DDP", "push_pull"), ("Decent-DP", "dgd"), ("push_pull", "push_pull, peers")):
         if theirs in models:
             first, second = (parameters_to_vector(models[name].parameters()).detach() for name in (theirs, ours))
             require_same(theirs, first, second, 1e-6)

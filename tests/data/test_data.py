@@ -2,6 +2,8 @@
 
 import gzip
 import struct
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -60,6 +62,23 @@ def test_missing_and_damaged_files(tmp_path, downloads):
     path.unlink()
     with pytest.raises(InputError, match=f"but not {NAMES[2]}"):
         mnist(tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:.*differs from the published")
+def test_of_several_that_find_no_files_one_downloads(tmp_path, downloads):
+    calls = []
+    downloads(lambda root, download: (calls.append(root), time.sleep(0.2), write_idx(Path(root, "MNIST/raw"))))
+    with ThreadPoolExecutor(4) as pool:
+        assert [len(train) for train, _ in pool.map(mnist, [tmp_path] * 4)] == [3] * 4
+    assert len(calls) == 1 and sorted(path.name for path in tmp_path.glob("MNIST/*/*")) == sorted(NAMES)
+
+
+def test_any_steps_batch_is_the_one_that_iterating_gives():
+    loader = Loader(partition(labelled(22), 3), 4)
+    batches = [batch for _ in range(3) for batch in loader]
+    for step in (5, 0, 3, 2):
+        torch.testing.assert_close(loader.batch(step), batches[step])
+    assert loader.step == len(batches) == 6
 
 
 @pytest.mark.filterwarnings("error")

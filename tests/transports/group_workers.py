@@ -5,6 +5,8 @@ import os
 import signal
 import sys
 import time
+from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -19,7 +21,7 @@ import decentorch as dt
 from decentorch.algorithms import PushPull
 from decentorch.errors import HazardWarning, InputError, NonFiniteGradient, PeerError
 from decentorch.links import Differences, LogBits, LogQuantizer, TopK
-from decentorch.transports import group
+from decentorch.transports import joining
 from tests.common import DIGRAPH, METHODS, SYMMETRIC, Quadratic, settings_for, weights
 
 RANK, SIZE = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
@@ -89,6 +91,7 @@ def matches(folder):
     np.testing.assert_allclose(weights(part), weights(whole)[[n - 1] * len(mine)], rtol=0, atol=1e-12)
     if SIZE == 2:
         guards()
+        uneven(folder)
     moves(folder)
 
 
@@ -150,16 +153,73 @@ def guards():
         np.testing.assert_allclose(weights([model])[0], weights(whole)[RANK], atol=1e-6)
 
 
+def uneven(folder):
+    """Rank 0 has 3 batches and rank 1 has 8. It equals a simulation in which node 0's gradients stop."""
+    problem, pair = Quadratic(2), dt.Network.from_weights(row=[[0.7, 0.3], [0.4, 0.6]], column=[[0.5, 0.2], [0.5, 0.8]])
+    whole, part = problem.models(), problem.models([RANK])
+    simulated, real = (dt.DecentralizedOptimizer(each, pair, "ab", lr=0.05, timeout=30) for each in (whole, part))
+    for step in range(8):
+        simulated.zero_grad()
+        problem.backward(whole)
+        whole[0].weight.grad *= step < 3
+        simulated.step()
+    steps(problem, part, real, 5 if RANK else 3)
+    if RANK:  # rank 0 is already in average_model(), and stands by
+        assert real.consensus_error() == 0
+        dt.checkpoint.save(folder / "uneven", real)
+        steps(problem, part, real, 3)
+    np.testing.assert_allclose(*(weights([each.average_model()]) for each in (real, simulated)), rtol=0, atol=1e-12)
+    steps(problem, part, real, 1)
+    with pytest.raises(InputError, match=r"same 9 steps, rank 0 is at consensus_error\(\) and rank 1 is at average"):
+        real.average_model() if RANK else real.consensus_error()
+
+
+def restarts_its_own_init(folder):
+    """The first attempt fails. In the second, rank 0 finds what rank 1 left in the store, and ends with fewer steps."""
+    again = int(os.environ["TORCHELASTIC_RESTART_COUNT"])
+    time.sleep(again * RANK)
+    dist.init_process_group("gloo", timeout=timedelta(seconds=20))
+    time.sleep(again * RANK)
+    optimizer = dt.DecentralizedOptimizer(nn.Linear(2, 1), nx.complete_graph(2), lr=0.1, timeout=20)
+    for _ in range(50 if again and RANK else 3):
+        optimizer.step()
+    if not again:
+        os._exit(3)
+    print("steps", optimizer.steps)
+    dist.destroy_process_group()
+
+
+def joins(folder):
+    """On an agent's store with stale keys: first alone, and then with restart counts that differ."""
+    build = partial(dt.DecentralizedOptimizer, nn.Linear(2, 1), nx.complete_graph(2), lr=0.1)
+    if RANK == 0:
+        with pytest.raises(PeerError, match="Rank 1 did not join within 1 s"):
+            build(timeout=1)
+        (folder / "alone").touch()
+    while not (folder / "alone").exists():
+        time.sleep(0.05)
+    optimizer = build(timeout=30)
+    optimizer.step()
+    assert optimizer.consensus_error() < 1e-6
+    if RANK == 1:
+        os._exit(0)
+    with pytest.raises(PeerError, match=r"could not complete average_model\(\): .*(closed|reset) by peer"):
+        optimizer.average_model()
+
+
 def loses_a_peer(folder):
     """Rank 1 hangs in one run, and dies in the next."""
-    for fate, message in (("hangs", "was silent for 2 s"), ("dies", "is gone")):
-        group.join(torch.device("cpu"))
+    for fate, message in (
+        ("hangs", "was silent for 2 s at step 3.*stopped after 3 steps"),
+        ("dies", "is gone at step 3"),
+    ):
+        joining.join(torch.device("cpu"))
         dist.barrier()
         optimizer = dt.DecentralizedOptimizer(nn.Linear(2, 1), nx.complete_graph(2), lr=0.1, timeout=2)
         for _ in range(3):
             optimizer.step()
         if RANK == 0:
-            with pytest.raises(PeerError, match=rf"rank 1 \(node 1\) {message} at step 3"):
+            with pytest.raises(PeerError, match=rf"rank 1 \(node 1\) {message}"):
                 optimizer.step()
         elif fate == "dies":
             os._exit(0)

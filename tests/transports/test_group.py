@@ -1,11 +1,13 @@
 """Real processes on loopback. Most of the assertions are in group_workers.py."""
 
+import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import torch
+import torch.distributed as dist
 
 import decentorch as dt
 from tests.common import ROOT, TORCHRUN, python, weights
@@ -39,6 +41,26 @@ def test_a_peer_that_hangs_or_dies_is_named(tmp_path):
             for rank in (0, 1)
         ]
     assert [rank.exception() for rank in ranks] == [None, None]
+
+
+def test_joining_has_a_timeout_and_ignores_restart_counts(tmp_path):
+    server = socket.create_server(("127.0.0.1", 0))
+    port = server.getsockname()[1]
+    agent = dist.TCPStore("127.0.0.1", port, is_master=True, wait_for_workers=False, master_listen_fd=server.detach())
+    agent.set("decentorch/ask/1", "a dead worker's")
+    job = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "WORLD_SIZE": 2, "TORCHELASTIC_USE_AGENT_STORE": True}
+    with ThreadPoolExecutor(2) as pool:
+        script = "-m", "tests.transports.group_workers", "joins", tmp_path
+        ranks = [pool.submit(python, *script, RANK=rank, TORCHELASTIC_RESTART_COUNT=rank, **job) for rank in (0, 1)]
+    assert [rank.exception() for rank in ranks] == [None, None]
+
+
+def test_a_restart_with_the_users_own_init_and_an_early_end(tmp_path):
+    script = "-m", "tests.transports.group_workers", "restarts_its_own_init", tmp_path
+    assert sorted(re.findall(r"\d+", python(*TORCHRUN, "--nproc-per-node=2", "--max-restarts=1", *script))) == [
+        "3",
+        "50",
+    ]
 
 
 def test_killed_workers_end_with_the_weights_of_an_unbroken_run(tmp_path):

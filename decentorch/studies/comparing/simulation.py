@@ -132,8 +132,7 @@ class Simulation:
             self._pooled = self.problem.among([node for node in range(self.problem.nodes) if node not in absent])
         else:
             check_absence(self.algorithm, self._wire.network, absent)
-            self._wire.absent = absent
-            self._wire.seek(self.steps)
+            self._wire.set_absent(absent)
         self._engine.restart()
 
     # The tuner runs many settings at once, by giving lr, momentum and options the shape [1, settings, 1].

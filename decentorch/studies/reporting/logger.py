@@ -26,29 +26,44 @@ def pixels(figure: "Figure") -> np.ndarray:
     return np.array(canvas.buffer_rgba())[..., :3]
 
 
+def leads(optimizer: DecentralizedOptimizer) -> bool:
+    """Whether this is the process that reports: the first one that is in the job."""
+    lost = optimizer.absent if optimizer._wire.transport.survives else frozenset()
+    return lost >= set(range(optimizer.nodes.start))
+
+
 class Logger:
     """Write one TensorBoard run. Give each run its own folder.
 
     With an optimizer, each ``log`` adds its ``consensus_error`` and ``bytes_sent``, and the graph is drawn.
-    Under ``torchrun`` every process calls ``log``, and the one with node 0 writes.
+    Across processes every one calls ``log``, and the one with node 0 writes; with peers, the first that is left.
     """
 
     def __init__(self, folder: str | os.PathLike[str], optimizer: DecentralizedOptimizer | None = None) -> None:
+        self._folder, self._optimizer = os.fspath(folder), optimizer
+        self._writer: Any = None
+        self._follow_lead()
+
+    def _follow_lead(self) -> None:
+        """Open a new file when it falls to this process to write, since TensorBoard follows only the newest."""
         from torch.utils.tensorboard import SummaryWriter
 
-        self._optimizer = optimizer
-        self._writer = SummaryWriter(os.fspath(folder)) if optimizer is None or 0 in optimizer.nodes else None
-        if optimizer and self._writer:
-            self.figure("graph", optimizer.network.draw())
+        if self._optimizer and not leads(self._optimizer):
+            self.close()
+            self._writer = None
+        elif not self._writer:
+            self._writer = SummaryWriter(self._folder, flush_secs=5 if self._optimizer else 120)
+            if self._optimizer:
+                self.figure("graph", self._optimizer.network.draw())
 
     def log(self, step: int | None = None, **scalars: Any) -> None:
         """Record values such as ``loss``, ``accuracy`` and ``worst_accuracy``, at the optimizer's step by default."""
         if self._optimizer:
-            step = self._optimizer.steps if step is None else step
-            scalars = {
-                "consensus_error": self._optimizer.consensus_error(),
-                "bytes_sent": self._optimizer.bytes_sent,
-            } | scalars
+            step, spread = self._optimizer.steps if step is None else step, self._optimizer.consensus_error()
+            if self._optimizer._wire.transport.rejoined:  # the job has logged this step without it
+                return
+            scalars = {"consensus_error": spread, "bytes_sent": self._optimizer.bytes_sent} | scalars
+            self._follow_lead()
         if step is None:
             raise InputError("log() got no step, and has no optimizer to ask. Call log(step, loss=…).")
         if not (self._writer and self._writer.file_writer):

@@ -54,12 +54,12 @@ class Run:
         return own | {"steps": self.steps} | last | {"format_version": FORMAT_VERSION}
 
 
-def require_unused(folder: Path) -> None:
+def require_unused(folder: Path, apart_from: str = "") -> None:
     """Refuse a folder that already holds results."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Name a folder for the results.")
     for name in ("summary.json", "rows.csv", "figure.png", "settings.json", "tensorboard", "checkpoints", "models"):
-        if (folder / name).exists():
+        if name != apart_from and (folder / name).exists():
             raise InputError(
                 f"{folder} already holds results ({name}), which are never overwritten. Name another folder."
             )

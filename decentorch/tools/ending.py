@@ -1,0 +1,19 @@
+"""Tell, in an exit handler, whether the program ran to its end. Python does not show handlers the exit code."""
+
+import dis
+import sys
+import threading
+
+
+class Ending:
+    """Make one while the program runs. It keeps the outermost frame, which later shows where it stopped."""
+
+    def __init__(self) -> None:
+        frame = sys._current_frames()[threading.main_thread().ident or 0]
+        while frame.f_back:
+            frame = frame.f_back
+        self._frame = frame
+
+    def was_normal(self) -> bool:
+        """False after an exception or ``sys.exit``."""
+        return dis.opname[self._frame.f_code.co_code[self._frame.f_lasti]].startswith("RETURN")

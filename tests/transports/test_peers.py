@@ -1,0 +1,335 @@
+"""Jobs with peers, on real processes and with real signals. A function that takes `peer` is a rank's script."""
+
+import os
+import pickle
+import signal
+import time
+from functools import partial
+from unittest import mock
+
+import networkx as nx
+import numpy as np
+import psutil
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
+
+import decentorch as dt
+from decentorch.algorithms import FROZEN, PushPull
+from decentorch.errors import InputError, PeerError
+from decentorch.optimizer import handover
+from tests.common import DIGRAPH, UNDIRECTED, Quadratic, settings_for, weights
+from tests.transports.group_workers import CODED, FOUR, cases, steps
+from tests.transports.jobs import FIVE, Job
+
+KILL, STOP, CONTINUE = signal.SIGKILL, signal.SIGSTOP, signal.SIGCONT
+ALL = range(5)
+
+
+def trains(peer, until=None, dies_in=None, **settings):
+    if dies_in:
+        setattr(handover, dies_in, lambda *_: os.kill(os.getpid(), KILL))
+    peer.build(**settings)
+    peer.train(until)
+
+
+def equals_the_simulation(peer, graph):
+    time.sleep(0.2 * (len(peer.peers) - peer.rank))  # rank 0 comes last
+    pickle.loads = pickle.load = pickle.Unpickler = torch.load = None
+    os.environ["DECENTORCH_PEERS"], n = ",".join(peer.peers), len(graph)
+    for name, network in [*cases(graph), (PushPull(torch.optim.AdamW), dt.Network(graph))]:
+        settings = settings_for(name) if isinstance(name, str) else {"lr": 0.01}
+        if name == "hbnp_gt" and not network.drop:
+            with pytest.raises(InputError, match="survive the loss of a process, but hbnp_gt needs balanced"):
+                peer.build(network, name, n, **settings)
+            continue
+        real, whole = peer.build(network, name, n, peers=None, **settings), peer.problem.models()
+        simulated = dt.DecentralizedOptimizer(whole, network, name, **settings)
+        for optimizer, models in ((simulated, whole), (real, peer.models)):
+            steps(peer.problem, models, optimizer, 5)
+            optimizer.broadcast(n - 1)
+            steps(peer.problem, models, optimizer, 5)
+            optimizer.load_state_dict(optimizer.state_dict())
+            steps(peer.problem, models, optimizer, 5)
+        np.testing.assert_allclose(
+            weights(peer.models), weights(whole)[real.nodes], rtol=0, atol=1e-12, err_msg=str(name)
+        )
+        np.testing.assert_allclose(*(weights([each.average_model()]) for each in (real, simulated)), rtol=0, atol=1e-12)
+        assert real.consensus_error() == pytest.approx(simulated.consensus_error(), abs=1e-12)
+        assert (real.bytes_sent, real.absent) == (simulated.bytes_sent, frozenset())
+
+
+@pytest.mark.parametrize(("size", "graph"), [(4, FOUR), (2, DIGRAPH)])
+def test_without_faults_it_is_the_simulation(size, graph, tmp_path):
+    with Job(tmp_path, size, equals_the_simulation, graph=graph) as job:
+        job.start().ends()
+        assert job.log() == ""
+
+
+@pytest.mark.parametrize("victims", [[0], [0, 3]])
+def test_the_rest_go_on_after_a_kill_and_all_after_the_restart(victims, tmp_path):
+    rest = [rank for rank in ALL if rank not in victims]
+    with Job(tmp_path, 5, trains) as job:
+        job.start().until(lambda: job.status(0))
+        job.signal(KILL, *victims)
+        job.reaches_optimum(*rest)
+        job.start(*victims).reaches_optimum(*ALL)
+        assert [job.status(rank)["jumps"] for rank in ALL] == [0] * 5 and job.status(0)["first"] > 100
+        assert "rank 0 (node 0) has died" in job.log(2) and "new links" in job.log(2)
+        assert "rank 0 (node 0) is back" in job.log(2) and "Rank 0 joins the job" in job.log(0)
+
+
+def test_a_frozen_process_is_dropped_alone_and_comes_back(tmp_path):
+    with Job(tmp_path, 5, trains, timeout=3) as job:
+        job.start().until(lambda: job.status(0).get("absent") == [])
+        before = len(job.log(1))
+        job.signal(STOP, 0)
+        job.reaches_optimum(1, 2, 3, 4)
+        assert job.log(1)[before:].count("is silent") == 1
+        job.signal(CONTINUE, 0)
+        job.reaches_optimum(*ALL)
+        assert [job.status(rank)["jumps"] for rank in ALL] == [1, 0, 0, 0, 0]
+
+
+@pytest.mark.parametrize("who", ["the newcomer", "its neighbour"])
+def test_a_death_during_a_rejoin(who, tmp_path):
+    with Job(tmp_path, 5, trains) as job:
+        job.start(0, 2, 3, 4).start(1, dies_in="give" if who == "its neighbour" else None).until(lambda: job.status(0))
+        job.signal(KILL, 0)
+        job.until(lambda: job.status(1).get("absent") == [0])
+        victim = int(who == "its neighbour")
+        job.start(0, dies_in=None if victim else "take").ends(victim, code=-KILL)
+        job.reaches_optimum(*(rank for rank in ALL if rank != victim))
+        job.start(victim).reaches_optimum(*ALL)
+        assert [job.status(rank)["jumps"] for rank in ALL] == [0] * 5
+
+
+def changing(step):
+    return dt.graphs.erdos_renyi(6, 0.4, directed=True, seed=step % 7)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "network", "lr"),
+    [
+        ("addopt", dt.Network(changing, link=CODED), 0.06),
+        ("push_pull", dt.Network(dt.graphs.one_peer_exponential(6), link=CODED, drop=0.1), 0.1),
+        ("frost", DIGRAPH, 0.015),
+        (FROZEN(exact_perron=True), dt.Network(DIGRAPH, link=CODED), 0.015),
+        ("nids", nx.path_graph(6), 0.2),
+        ("hbnp_gt", UNDIRECTED, 0.15),
+    ],
+    ids=str,
+)
+def test_every_family_survives_with_two_nodes_a_process(algorithm, network, lr, tmp_path):
+    with Job(tmp_path, 3, trains, network=network, algorithm=algorithm, lr=lr, nodes=6) as job:
+        job.start().until(lambda: job.status(1))
+        job.signal(KILL, 1)
+        job.reaches_optimum(0, 2)
+        job.start(1).reaches_optimum(0, 1, 2)
+
+
+def test_without_bridges_each_side_goes_on_and_they_merge(tmp_path):
+    with Job(tmp_path, 5, trains, bridge=False) as job:
+        job.start().until(lambda: job.status(0))
+        job.signal(KILL, 0)
+        job.reaches_optimum(1, 2, 3)
+        job.reaches_optimum(4)
+        assert "rank 4 (node 4) is cut off" in job.log(1)
+        job.start(0).reaches_optimum(*ALL)
+        assert [job.status(rank)["jumps"] for rank in (1, 2, 3)] == [0] * 3
+
+
+def test_nobody_is_held_up_by_a_peer_that_never_starts_or_finishes_early(tmp_path):
+    with Job(tmp_path, 5, trains, timeout=3) as job:
+        job.start(1, 2, 3).start(4, until=30).ends(4)
+        job.reaches_optimum(1, 2, 3)
+        assert "rank 0 (node 0) has not started" in job.log(1) and "rank 4 (node 4) has finished" in job.log(1)
+
+
+def is_slow_once(peer):
+    peer.build(nx.path_graph(3), timeout=2)
+    peer.train(20, lambda: time.sleep(4 * (peer.rank == 0 and peer.optimizer.steps == 10)))
+    peer.optimizer.consensus_error()
+    mine = psutil.Process().net_connections("tcp")
+    assert {each.laddr.ip for each in mine if each.status == "LISTEN"} == {"127.0.0.1"}
+    called = {f"127.0.0.1:{each.raddr.port}" for each in mine if each.raddr} & set(peer.peers)
+    assert called - {peer.peers[peer.rank]} == {peer.peers[rank] for rank in nx.path_graph(3)[peer.rank]}
+    peer.optimizer.consensus_error()
+
+
+def test_a_slow_step_is_no_fault_and_only_neighbours_are_called(tmp_path):
+    with Job(tmp_path, 3, is_slow_once) as job:
+        job.start().ends()
+        assert job.log() == ""
+
+
+def is_a_stranger(peer, change, message):
+    os.environ["DECENTORCH_JOB"] = change.pop("job", "")
+    settings = {"models": nn.Linear(4, 1, False).double(), "network": FIVE, "lr": 0.1, "peers": peer.peers}
+    with pytest.raises(InputError, match=message):
+        dt.DecentralizedOptimizer(**settings | change)
+
+
+def test_strangers_are_turned_away_by_name(tmp_path):
+    with Job(tmp_path, 5, trains) as job:
+        job.start().until(lambda: job.status(0))
+        job.signal(KILL, 0)
+        job.script = is_a_stranger
+        for change, message in [
+            ({"models": nn.Linear(3, 1, False)}, r"the model is weight \(1, 3\) here, but weight \(1, 4\) in"),
+            ({"network": dt.graphs.ring(5)}, "the graph is Network"),
+            ({"job": "other"}, "the job is other here, but unnamed in"),
+        ]:
+            job.start(0, change=change, message=message).ends(0)
+        job.start(0, change={"peers": job.peers[1:] + job.peers[:1]}, message="cannot listen.*already in use").ends(0)
+        job.reaches_optimum(1, 2, 3, 4)
+        assert "turns a stranger away: the job is unnamed here, but other in" in job.log(1, 2, 3, 4)
+        assert job.log(1).count("Training goes on") == 1
+
+
+def is_a_users_script(peer, total):
+    optimizer = peer.build(dt.graphs.ring(3, directed=True), PushPull(torch.optim.Adam), lr=0.01)
+    optimizer.broadcast()
+    dt.checkpoint.load(peer.folder / "saved", optimizer)
+    scheduler, first = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.999), optimizer.steps
+    if first:
+        (adam,) = optimizer.state_dict()["state"][f"node{peer.rank}"]["group0"]["method"][-1].values()
+        assert abs(adam["step"] - first) <= 2
+    with dt.Logger(peer.folder / "board", optimizer) as logger:
+        while optimizer.steps < total and not (peer.folder / f"stop at {optimizer.steps // 50}").exists():
+            while scheduler.last_epoch < optimizer.steps:
+                scheduler.step()
+            peer.step()
+            logger.log()
+            if optimizer.steps % 10 == 0:
+                dt.checkpoint.save(peer.folder / "saved", optimizer, {"at": optimizer.steps})
+                peer.tell(resumed=first)
+    peer.tell(resumed=first, mean=weights([optimizer.average_model()])[0].tolist(), spread=optimizer.consensus_error())
+
+
+def test_collectives_logs_and_checkpoints_among_the_survivors(tmp_path):
+    with Job(tmp_path, 3, is_a_users_script, total=10**6) as job:
+        job.start().until(lambda: job.status(0))
+        job.signal(KILL, 0)
+        job.until(lambda: job.status(1).get("absent") == [0])
+        job.start(0).until(lambda: job.status(0).get("absent") == [])
+        job.signal(KILL, 0)
+        job.until(lambda: job.status(1).get("absent") == [0])
+        (tmp_path / f"stop at {job.status(1)['steps'] // 50 + 2}").touch()
+        job.ends(1, 2)
+        ends, x = job.status(2), np.concatenate([job.status(rank)["x"] for rank in (1, 2)])
+        np.testing.assert_allclose(ends["mean"], x.mean(0), rtol=0, atol=1e-14)
+        assert ends["spread"] == pytest.approx(np.linalg.norm(x - x.mean(0), axis=1).mean())
+        assert ends["jumps"] == 0 and "gradient of zero" not in job.log() and "scheduler" not in job.log()
+        board = EventAccumulator(str(tmp_path / "board")).Reload()
+        assert board.Scalars("consensus_error")[-1].step == ends["steps"]
+
+        models = Quadratic(3).models()
+        simulated = dt.DecentralizedOptimizer(
+            models, dt.graphs.ring(3, directed=True), PushPull(torch.optim.Adam), lr=1
+        )
+        assert dt.checkpoint.load(tmp_path / "saved", simulated) == {"at": ends["steps"]}
+        assert (weights(models) == x[[0, 0, 1]]).all() and not simulated.absent
+        job.start(total=0).ends()
+        assert [job.status(rank)["x"][0] for rank in range(3)] == x[[0, 0, 1]].tolist()
+
+
+def has_fewer_batches(peer):
+    optimizer = peer.build(dt.graphs.ring(3, directed=True))
+    saves = partial(dt.checkpoint.save, peer.folder / "saved", optimizer)
+    peer.train(30 if peer.rank else 7, lambda: optimizer.steps % 10 or (optimizer.consensus_error(), saves()))
+    peer.tell(mean=weights([optimizer.average_model()])[0].tolist())
+
+
+def test_a_peer_that_waits_in_a_collective_lets_the_others_finish(tmp_path):
+    with Job(tmp_path, 3, has_fewer_batches) as job:
+        job.start().ends()
+        x = np.concatenate([job.status(rank)["x"] for rank in range(3)])
+        np.testing.assert_allclose([job.status(rank)["mean"] for rank in range(3)], [x.mean(0)] * 3, rtol=0, atol=1e-14)
+        assert job.status(0)["steps"] == 30 and "gradient of zero" in job.log(0)
+        assert sorted(path.name for path in (tmp_path / "saved/step-000000030").iterdir()) == [
+            "node-00001.pt",
+            "node-00002.pt",
+        ]
+
+
+def has_a_forked_child(peer):
+    peer.build(nx.path_graph(2), timeout=100)
+    if peer.rank == 0 and os.fork() == 0:  # as a DataLoader's worker is
+        deadline = time.monotonic() + 90
+        while time.monotonic() < deadline and not (peer.folder / "done").exists():
+            time.sleep(0.1)
+        os._exit(0)
+    peer.train()
+
+
+def test_a_forked_child_does_not_hide_its_parents_death(tmp_path):
+    with Job(tmp_path, 2, has_a_forked_child) as job:
+        job.start().until(lambda: job.status(0))
+        os.kill(job.processes[0].pid, KILL)
+        job.reaches_optimum(1)
+        job.script = trains
+        job.start(0, network=nx.path_graph(2)).reaches_optimum(0, 1)
+        (tmp_path / "done").touch()
+
+
+def guards(peer):
+    torch.manual_seed(peer.rank)
+    model, ring = nn.Sequential(nn.Linear(2, 2), nn.Linear(2, 1)), dt.graphs.ring(2)
+    first = dt.DecentralizedOptimizer(model, ring, lr=0.1, peers=peer.peers)
+    with pytest.raises(InputError, match="a node leaves when its process ends"):
+        first.leave(1)
+    optimizer = dt.DecentralizedOptimizer(model, ring, lr=0.1, peers=peer.peers)
+    with pytest.raises(InputError, match="one optimizer at a time"):
+        first.step()
+    model[0].requires_grad_(False)  # at both ranks
+    optimizer.step()
+    assert optimizer.consensus_error() > 0.01 and not optimizer.absent  # the frozen layers differ
+    model[0].requires_grad_(peer.rank == 1)
+    if peer.rank == 1:
+        with pytest.raises(InputError, match="trains other parameters"):
+            for _ in range(3):
+                optimizer.step()
+    else:
+        for _ in range(5):
+            optimizer.step()
+        assert optimizer.absent == {1}
+
+
+def test_guards(tmp_path):
+    with Job(tmp_path, 2, guards) as job:
+        job.start().ends()
+
+
+def is_done_or_late(peer, late=False):
+    if late:
+        with pytest.raises(PeerError, match="too late to join: rank 1 has finished"):
+            peer.build(nx.path_graph(2))
+        return
+    peer.build(nx.path_graph(2), timeout=1).close()
+    peer.tell()
+    time.sleep(60)
+
+
+def test_a_process_does_not_start_over_when_the_job_has_finished(tmp_path):
+    with Job(tmp_path, 2, is_done_or_late) as job:
+        job.start(1).until(lambda: job.status(1))
+        job.start(0, late=True).ends(0)
+
+
+@pytest.mark.parametrize(
+    ("peers", "rank", "models", "message"),
+    [
+        (["127.0.0.1", "127.0.0.1:2"], "0", 1, "'127.0.0.1' is not an address"),
+        (["127.0.0.1:1", "0.0.0.0:2"], "0", 1, "names no machine"),
+        (["127.0.0.1:1", "127.0.0.1:1"], "0", 1, "twice"),
+        ([], "0", 1, "names no process"),
+        (["127.0.0.1:1", "127.0.0.1:2"], "", 1, "RANK is not set"),
+        (["127.0.0.1:1", "127.0.0.1:2"], "2", 1, "RANK is '2', and there are 2 peers"),
+        (["127.0.0.1:1", "127.0.0.1:2"], "0", 2, "given 2 models, but its share"),
+    ],
+)
+def test_refusals(peers, rank, models, message):
+    with mock.patch.dict(os.environ, RANK=rank), pytest.raises(InputError, match=message):
+        dt.DecentralizedOptimizer(dt.Replicas(nn.Linear(1, 1), models), nx.path_graph(2), lr=0.1, peers=peers)
