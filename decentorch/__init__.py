@@ -6,7 +6,19 @@ from typing import TYPE_CHECKING, Any
 from decentorch.compat import paths as _paths
 
 if TYPE_CHECKING:
-    from decentorch import algorithms, checkpoint, data, errors, files, gossip, graphs, links, problems, weights
+    from decentorch import (
+        algorithms,
+        checkpoint,
+        data,
+        errors,
+        files,
+        gossip,
+        graphs,
+        links,
+        presets,
+        problems,
+        weights,
+    )
     from decentorch.network import Network
     from decentorch.optimizer.optimizer import DecentralizedOptimizer
     from decentorch.replicas.replicas import Replicas
@@ -40,6 +52,7 @@ __all__ = [
     "links",
     "load_results",
     "local_nodes",
+    "presets",
     "problems",
     "tune",
     "weights",

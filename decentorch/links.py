@@ -11,11 +11,14 @@ from typing import TypeAlias
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import hardshrink
 
 from decentorch.errors import InputError, positive, whole
+from decentorch.tools.bits import pack, packed_size, reinterpret, unpack
 
 __all__ = ["Clip", "Differences", "Link", "LogBits", "LogQuantizer", "TopK", "UniformQuantizer"]
+
+_CACHED = 2**18  # values
 
 
 class Link:
@@ -99,27 +102,61 @@ class LogBits(Link):
         whole("block", self.block)
 
     def encode(self, values: Tensor) -> Tensor:
-        size, top = values.shape[-1], 2 ** (self.bits - 1) - 1
-        blocks = _in_groups(values, self.block)
-        ratios = blocks.abs()
-        scales = ratios.amax(-1, keepdim=True)
-        ratios = ratios.div_(scales.clamp_min(torch.finfo(values.dtype).tiny)).float()
-        # Level c stands for 2^(c − top). The exponent of 4r/3 names the power of two nearest to r.
-        above_zero = ratios > 2.0**-top
-        exponents = ratios.mul_(4 / 3).view(torch.int32).bitwise_right_shift_(23)
-        codes = exponents.add_(top - 127).clamp_(1, top).to(torch.uint8).mul_(above_zero)
-        codes.add_(blocks.signbit(), alpha=top + 1)
-        packed = _pack(codes.flatten(-2)[..., :size], self.bits)
-        return torch.cat([reinterpret(scales.squeeze(-1), torch.uint8), packed], -1)
+        codes, scales, top = torch.empty_like(values, dtype=torch.uint8), [], self._top
+        for blocks, out in zip(self._blocks(values.detach()), self._blocks(codes), strict=True):
+            levels, scale = self._levels(blocks)
+            signs = levels.signbit()
+            out.copy_(levels.view(torch.int32).bitwise_right_shift_(23))  # the exponents; code c stands for 2^(c − top)
+            out.clamp_(min=127 - top).sub_(127 - top).add_(signs, alpha=top + 1)
+            scales.append(scale.squeeze(-1))
+        return torch.cat([reinterpret(torch.cat(scales, -1), torch.uint8), pack(codes, self.bits)], -1)
 
     def decode(self, packed: Tensor, size: int, dtype: torch.dtype) -> Tensor:
-        top, head = 2 ** (self.bits - 1) - 1, math.ceil(size / self.block) * dtype.itemsize
-        codes = _unpack(packed[..., head:], self.bits, size)
+        top, head = self._top, math.ceil(size / self.block) * dtype.itemsize
+        codes, scales = unpack(packed[..., head:], self.bits, size), reinterpret(packed[..., :head], dtype)
         levels = codes & top
         exponents = (levels + (127 - top)).mul_(levels.clamp_(max=1))
         floats = exponents.int().add_((codes >> (self.bits - 1)).int(), alpha=256).bitwise_left_shift_(23)
-        blocks = _in_groups(floats.view(torch.float32).to(dtype), self.block)
-        return blocks.mul_(reinterpret(packed[..., :head], dtype).unsqueeze(-1)).flatten(-2)[..., :size]
+        values = floats.view(torch.float32).to(dtype)
+        for blocks, scale in zip(self._blocks(values), scales.split(size // self.block or 1, -1), strict=True):
+            blocks.mul_(scale.unsqueeze(-1))
+        return values
+
+    def round_(self, values: Tensor) -> Tensor:
+        """The map q in place, without packing and unpacking. A few rows at a time stay in the cache."""
+        for rows in values.split(max(1, _CACHED // math.prod(values.shape[1:]))) if values.ndim > 1 else [values]:
+            for blocks in self._blocks(rows):
+                torch.mul(*self._levels(blocks), out=blocks)
+        return values
+
+    def nbytes(self, size: int, dtype: torch.dtype) -> int:
+        """The length of a message of this many values."""
+        return math.ceil(size / self.block) * dtype.itemsize + packed_size(size, self.bits)
+
+    @property
+    def _top(self) -> int:
+        return 2 ** (self.bits - 1) - 1
+
+    def _blocks(self, values: Tensor) -> list[Tensor]:
+        """Views of the whole blocks and of the shorter last one, each with a dimension of blocks added."""
+        size = values.shape[-1]
+        parts = values.split([size - size % self.block, size % self.block], -1)
+        return [
+            part.unflatten(-1, (math.ceil(n / self.block), min(n, self.block)))
+            for part in parts
+            if (n := part.shape[-1])
+        ]
+
+    def _levels(self, blocks: Tensor) -> tuple[Tensor, Tensor]:
+        """Each value's signed level in float32, and each block's scale."""
+        work, half_lowest = blocks.abs(), 2.0**-self._top
+        scales = work.amax(-1, keepdim=True)
+        # The power of two nearest to r is 4r/3 without its mantissa.
+        ratios = torch.div(blocks, (0.75 * scales).clamp_min_(torch.finfo(scales.dtype).tiny), out=work).float()
+        powers = hardshrink(ratios, half_lowest * 4 / 3)
+        powers.view(torch.int32).bitwise_and_(-(2**23))
+        # What is left at half the lowest level is nearer to that level than to zero, so double it.
+        return torch.hardshrink(powers, half_lowest, out=ratios).lerp_(powers, 2.0), scales
 
 
 @dataclass(frozen=True)
@@ -214,39 +251,3 @@ def as_link(link: LinkLike | None) -> Link | Differences | None:
     if not callable(link) or isinstance(link, type):
         raise InputError(f"link={link!r} is not a link. Give one such as LogBits(4), or a function of a tensor.")
     return _Function(link)
-
-
-def reinterpret(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """The same bytes, read as another type."""
-    width = tensor.shape[-1] * tensor.itemsize // dtype.itemsize
-    return tensor.clone(memory_format=torch.contiguous_format).view(-1).view(dtype).view(*tensor.shape[:-1], width)
-
-
-def _in_groups(tensor: Tensor, width: int) -> Tensor:
-    """Split the last dimension into groups, filling the last one with zeros."""
-    width = min(width, tensor.shape[-1])
-    padded = pad(tensor, (0, -tensor.shape[-1] % width)) if tensor.shape[-1] % width else tensor
-    return padded.unflatten(-1, (padded.shape[-1] // width, width))
-
-
-def _fields(bits: int) -> list[int]:
-    """Split a code's bits into widths that divide a byte."""
-    return [width for width in (8, 4, 2, 1) if bits & width]
-
-
-def _pack(codes: Tensor, bits: int) -> Tensor:
-    planes = []
-    for width in _fields(bits):
-        parts = pad(codes & (2**width - 1), (0, -codes.shape[-1] % (8 // width))).chunk(8 // width, -1)
-        planes.append(sum((part << (width * i) for i, part in enumerate(parts) if i), parts[0]))
-        codes = codes >> (width % 8)
-    return torch.cat(planes, -1)
-
-
-def _unpack(packed: Tensor, bits: int, size: int) -> Tensor:
-    codes, shift, widths = packed.new_zeros(*packed.shape[:-1], size), 0, _fields(bits)
-    for width, plane in zip(widths, packed.split([math.ceil(size * w / 8) for w in widths], -1), strict=True):
-        parts = torch.cat([plane >> offset for offset in range(0, 8, width)], -1)
-        codes.add_(parts[..., :size] & (2**width - 1), alpha=2**shift)
-        shift += width
-    return codes

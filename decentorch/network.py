@@ -11,8 +11,8 @@ from scipy import sparse
 
 from decentorch import links
 from decentorch.errors import InputError, lookup, positive, whole
-from decentorch.topology import Kind, Topology, cut, drawing, links_of, node_labels, spectra
-from decentorch.weights import RULES, from_matrices, require_connected, weigh
+from decentorch.topology import Kind, Topology, cut, drawing, finite_time, links_of, node_labels, spectra
+from decentorch.weights import RULES, cycle_from_matrices, require_connected, weigh
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,17 +71,29 @@ class Network:
         """Use your own matrices, dense or sparse. Entry [i, j] weighs what i hears from j.
 
         ``balanced`` is the adjacency matrix of a weight-balanced graph. A doubly stochastic ``row`` or
-        ``column`` serves every method.
+        ``column`` serves every method. A list of matrices is used in turn.
         """
         given = {Kind.ROW: row, Kind.COLUMN: column, Kind.BALANCED: balanced}
         given = {kind: matrix for kind, matrix in given.items() if matrix is not None}
         if not given:
             raise InputError("Network.from_weights got no matrix. Give row=, column= or balanced=.")
-        topology = from_matrices(given)
+        cycle = cycle_from_matrices(given)
         network = cls.__new__(cls)
         network._function, network._positions = None, {}
-        network._set_up(list(range(topology.nodes)), [topology], link, drop, seed)
+        network._set_up(list(range(cycle[0].nodes)), cycle, link, drop, seed)
         return network
+
+    @classmethod
+    def finite_time(
+        cls, n: int, degree: int = 1, *, link: links.LinkLike | None = None, drop: float = 0.0, seed: int = 0
+    ) -> "Network":
+        """A cycle of symmetric matrices whose product is the exact mean. No node has over ``degree`` partners a step.
+
+        >>> Network.finite_time(6)
+        Network(6 nodes, 4 graphs)
+        """
+        matrices = finite_time.matrices(whole("n", n), whole("degree", degree))
+        return cls.from_weights(row=matrices, link=link, drop=drop, seed=seed)
 
     def _set_up(
         self, labels: list[Hashable], cycle: list[Topology], link: links.LinkLike | None, drop: float, seed: int
@@ -105,6 +117,16 @@ class Network:
         shape = graphs if self._function or len(self._cycle) > 1 else f"{self._union.nnz} links"
         failures = f", drop={self.drop}, seed={self.seed}" if self.drop else ""
         return f"Network({self.nodes} nodes, {shape}{failures})"
+
+    @property
+    def cycle_length(self) -> int:
+        """How many graphs are used in turn. For a function, the steps that it takes to connect all nodes."""
+        return len(self._cycle)
+
+    @property
+    def periodic(self) -> bool:
+        """Whether the same links come round again and again."""
+        return not (self._function or self.drop)
 
     def planned(self, step: int) -> Topology:
         """The links of a step, before any fails."""

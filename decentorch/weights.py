@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import networkx as nx
@@ -54,9 +55,27 @@ def weigh(links: Topology, rule: Rule) -> Topology:
     return replace(links, weights=weights)
 
 
-def from_matrices(given: dict[Kind, Any]) -> Topology:
-    """Check the user's matrices. A doubly stochastic one also serves for the kinds not given."""
-    matrices = {kind: _checked(kind, matrix) for kind, matrix in given.items()}
+def cycle_from_matrices(given: dict[Kind, Any]) -> list[Topology]:
+    """Check the user's matrices or lists of them. A single one stands beside every entry of another kind's list."""
+    lists = {kind: list(each) if _is_list(each) else [each] for kind, each in given.items()}
+    length = max(map(len, lists.values()))
+    if any(len(each) not in (1, length) for each in lists.values()):
+        sizes = " and ".join(f"{kind.name.lower()} has {len(each)}" for kind, each in lists.items())
+        raise InputError(f"The lists of matrices differ in length: {sizes}. Give each one matrix for every step.")
+    cycle = [
+        from_matrices({kind: each[step % len(each)] for kind, each in lists.items()}, f"[{step}]" * (length > 1))
+        for step in range(length)
+    ]
+    if len(sizes_found := {each.nodes for each in cycle}) > 1:
+        raise InputError(f"The matrices have {sorted(sizes_found)} rows. Give each one row and column per node.")
+    for kind in given:
+        _require_mixing(kind, cycle)
+    return cycle
+
+
+def from_matrices(given: dict[Kind, Any], place: str = "") -> Topology:
+    """The links of one step. A doubly stochastic matrix also serves for the kinds not given."""
+    matrices = {kind: _checked(kind, matrix, place) for kind, matrix in given.items()}
     if len({matrix.shape for matrix in matrices.values()}) > 1:
         sizes = " and ".join(f"{kind.name.lower()} is {matrix.shape}" for kind, matrix in matrices.items())
         raise InputError(f"The matrices differ in size: {sizes}. Give each one row and column per node.")
@@ -120,8 +139,34 @@ def _tolerance(matrix: Any) -> float:
     return 1e-6 if "float32" in str(getattr(matrix, "dtype", "")) else 1e-10
 
 
-def _checked(kind: Kind, given: Any) -> sparse.csr_array:
-    name = kind.name.lower()
+def _is_list(given: Any) -> bool:
+    """Whether these are several matrices, as opposed to the rows of one."""
+    if not isinstance(given, list | tuple):
+        return getattr(given, "ndim", 0) == 3 and len(given) > 0
+    first = given[0] if given else None
+    nested = isinstance(first, list | tuple) and first and hasattr(first[0], "__len__")
+    return bool(nested) or getattr(first, "ndim", 0) == 2
+
+
+def _require_mixing(kind: Kind, cycle: list[Topology]) -> None:
+    """Refuse weights under which some nodes never agree."""
+    name, n = kind.name.lower(), cycle[0].nodes
+    links = [each.adjacency(each.weights[kind]) for each in cycle]
+    require_connected(sum(links[1:], links[0]), range(n), f"The graph of the {name} weights")
+    keeps = [each.load(kind) < 1 - 1e-9 for each in cycle]  # which nodes give weight to themselves
+    if kind is Kind.BALANCED or np.all(keeps):
+        return
+    steps = (each + sparse.diags_array(own.astype(float)) for each, own in zip(links, keeps, strict=True))
+    turn = reduce(lambda before, step: sparse.csr_array(step @ before > 0, dtype=float), steps)
+    if cut(turn, range(n)) or not (turn.diagonal().any() or nx.is_aperiodic(nx.DiGraph(turn))):
+        raise InputError(
+            f"{name} is periodic: values would circle for ever and never agree. "
+            "Give nodes some weight on themselves, as in (I + M)/2."
+        )
+
+
+def _checked(kind: Kind, given: Any, place: str) -> sparse.csr_array:
+    name = kind.name.lower() + place
     try:
         dense = given.detach().to_dense().cpu() if hasattr(given, "detach") else given
         matrix = sparse.csr_array(dense if sparse.issparse(dense) else np.asarray(dense), dtype=float)
@@ -139,21 +184,14 @@ def _checked(kind: Kind, given: Any) -> sparse.csr_array:
     if kind is Kind.BALANCED:
         for i in np.flatnonzero(np.abs(rows - columns) > _tolerance(given) * rows.max())[:1]:
             raise InputError(
-                f"balanced is not weight-balanced: node {i} has in-weight {rows[i]:.12g} and out-weight "
+                f"{name} is not weight-balanced: node {i} has in-weight {rows[i]:.12g} and out-weight "
                 f"{columns[i]:.12g}. decentorch.weights.balance(graph) finds weights that are."
             )
     else:
-        sums = rows if kind is Kind.ROW else columns
+        sums, line = rows if kind is Kind.ROW else columns, kind.name.lower()
         for i in np.flatnonzero(np.abs(sums - 1) > _tolerance(given))[:1]:
             raise InputError(
-                f"{name} is not {kind.value}: its {name} {i} sums to {sums[i]:.12g}, not to 1. Divide each "
-                f"{name} by its sum. Entry [i, j] is the weight that i gives to what it hears from j."
+                f"{name} is not {kind.value}: its {line} {i} sums to {sums[i]:.12g}, not to 1. Divide each "
+                f"{line} by its sum. Entry [i, j] is the weight that i gives to what it hears from j."
             )
-    require_connected(matrix, range(matrix.shape[0]), f"The graph of the {name} weights")
-    periodic = kind is not Kind.BALANCED and not matrix.diagonal().any()
-    if periodic and not nx.is_aperiodic(nx.DiGraph(matrix)):
-        raise InputError(
-            f"{name} is periodic: values would circle for ever and never agree. "
-            "Give nodes some weight on themselves, as in (I + M)/2."
-        )
     return matrix

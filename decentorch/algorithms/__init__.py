@@ -3,6 +3,7 @@
 from decentorch.algorithms.ab import AB, ABM, ABN
 from decentorch.algorithms.base import Algorithm, Needs, Step, nesterov_schedule
 from decentorch.algorithms.corrected import EXTRA, NIDS
+from decentorch.algorithms.diffusion import ExactDiffusion
 from decentorch.algorithms.hbnp import HBNPGT
 from decentorch.algorithms.local import DGD, PushPull
 from decentorch.algorithms.push_sum import ADDOPT, GP, SADDOPT, SGP, ADDOPTNesterov, PushSAGA
@@ -26,6 +27,7 @@ __all__ = [
     "SGP",
     "ADDOPTNesterov",
     "Algorithm",
+    "ExactDiffusion",
     "Needs",
     "PushPull",
     "PushSAGA",
@@ -37,7 +39,7 @@ BY_NAME: dict[str, type[Algorithm]] = {
     method.name: method
     for method in (
         *(AB, ABM, ABN, FROST, FROZEN, ARNH, HBNPGT, GP, ADDOPT, ADDOPTNesterov),
-        *(SGP, SADDOPT, PushSAGA, DGD, EXTRA, NIDS, PushPull),
+        *(SGP, SADDOPT, PushSAGA, DGD, EXTRA, NIDS, PushPull, ExactDiffusion),
     )
 }
 

@@ -38,6 +38,10 @@ class Needs:
 class LocalOptimizers(Protocol):
     """The nodes' torch optimizers, as a rule sees them."""
 
+    @property
+    def ascends(self) -> bool:
+        """Whether they maximise."""
+
     def step(self, gradients: Tensor) -> None:
         """Step every node, in place on x."""
 
@@ -49,6 +53,7 @@ class Step:
         lr, momentum: α and β of the local nodes, as tensors that broadcast against ``[nodes, …]``.
         relative_lr: α over the largest α of all nodes.
         largest_momentum: The largest β of all nodes.
+        reach, largest_reach: α/(1 − β), the step that a steady gradient comes to; and the largest of all nodes.
         any_momentum: Whether any β is above zero.
         scratch, spare: Buffers shaped like x, free to overwrite. Each is allocated when first used.
         wire: The network in use. ``wire.step`` is k.
@@ -61,7 +66,14 @@ class Step:
 
     def set(self, lr: Setting, momentum: Setting) -> None:
         """Take the settings of all nodes, and keep what the local ones need."""
+        if type(lr) is float and type(momentum) is float:  # a scheduler does this at every step, so it has to be quick
+            values = self._x.new_tensor([lr, momentum, 1.0, lr / (1 - momentum)]).view(4, *[1] * self._x.ndim)
+            self.lr, self.momentum, self.relative_lr, self.reach = values.unbind()
+            self.largest_momentum, self.largest_reach, self.any_momentum = self.momentum, self.reach, momentum > 0
+            return
         lr, momentum = self._everywhere(lr), self._everywhere(momentum)
+        reach = lr / (1 - momentum)
+        self.reach, self.largest_reach = self._here(reach), self._here(reach.amax(0, keepdim=True))[..., :1]
         self.lr, self.momentum = self._here(lr), self._here(momentum)
         self.relative_lr = self._here((lr / lr.amax(0, keepdim=True)).nan_to_num(1.0))
         self.largest_momentum = self._here(momentum.amax(0, keepdim=True))
@@ -122,6 +134,10 @@ class Algorithm(ABC):
     @abstractmethod
     def update(self, x: Tensor, g: Tensor, state: Any, step: Step) -> None:
         """Move x and the state one step on, in place. g holds the gradients at x, and is not to be changed."""
+
+    def round_length(self) -> int:
+        """The steps in a round. If there are several, call gossip modules only where ``step.wire.talks``."""
+        return 1
 
     def send_early(self, x: Tensor, state: Any) -> None:  # noqa: B027
         """Start any transfer that does not wait for the gradient, so that it overlaps the backward pass."""

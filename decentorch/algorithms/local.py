@@ -18,10 +18,21 @@ class PushPullState(NamedTuple):
     velocity: Tensor
 
 
+class RoundState(NamedTuple):
+    A: RowStochastic
+    B: ColumnStochastic
+    c: Tensor
+    velocity: Tensor
+    z: Tensor  # so far in this round
+
+
 class PushPull(LocalStep):
     """s = B(u + g);  u⁺ = s − g;  x⁺ = A·local(x, s), from u₀ = 0.
 
     Momentum stays inside ``local``, so it cannot break consensus as ABN's can.
+
+    With H = ``local_steps`` above 1 it is K-GT (Liu, Lin, Koloskova and Stich): H local steps on d = g + c, with z
+    the mean of those d;  then c⁺ = c + (B − I)z  and  x⁺ = Ax.
 
     >>> PushPull(optimizer=torch.optim.AdamW, betas=(0.9, 0.95))
     push_pull(optimizer=AdamW, betas=(0.9, 0.95))
@@ -30,15 +41,29 @@ class PushPull(LocalStep):
     name = "push_pull"
     needs = Needs(row=True, column=True)
 
-    def init(self, x: Tensor, wire: Wire) -> PushPullState:
-        return PushPullState(RowStochastic(wire), ColumnStochastic(wire), torch.zeros_like(x), self.velocity(x))
+    def init(self, x: Tensor, wire: Wire) -> PushPullState | RoundState:
+        state = PushPullState(RowStochastic(wire), ColumnStochastic(wire), torch.zeros_like(x), self.velocity(x))
+        return state if self.local_steps == 1 else RoundState(*state, torch.zeros_like(x))
 
-    def update(self, x: Tensor, g: Tensor, state: PushPullState, step: Step) -> None:
+    def update(self, x: Tensor, g: Tensor, state: PushPullState | RoundState, step: Step) -> None:
+        if isinstance(state, RoundState):
+            return self._update_in_rounds(x, g, state, step)
         A, B, u, velocity = state
         s = B(u.add_(g), out=step.scratch)  # s = B(u + g)
         difference(s, g, out=u)  # u⁺ = s − g
         stepped = self.local(x, s, velocity, step, out=step.scratch)
         A(stepped, out=x)  # x⁺ = A·local(x, s)
+
+    def _update_in_rounds(self, x: Tensor, g: Tensor, state: RoundState, step: Step) -> None:
+        A, B, c, velocity, z = state
+        d = torch.add(g, c, out=step.scratch)  # d = g + c
+        z.add_(d, alpha=1 / self.local_steps)
+        self.local(x, d, velocity, step, out=x)
+        if step.wire.talks:
+            B.start(z)
+            x.copy_(A(x, out=step.scratch))  # x⁺ = Ax
+            c.add_(B(z, out=step.scratch).sub_(z))  # c⁺ = c + (B − I)z
+            z.zero_()
 
 
 class DGDState(NamedTuple):
@@ -49,13 +74,15 @@ class DGDState(NamedTuple):
 class DGD(LocalStep):
     """x⁺ = Wx + local(x, g) − x, which is Wx − αg for plain SGD. Inexact at a constant step.
 
-    With ``step_first`` it is x⁺ = W·local(x, g).
+    With ``step_first`` it is x⁺ = W·local(x, g). With ``local_steps``, W is I at all but the last step of a round.
     """
 
     needs = Needs(doubly=True)
 
-    def __init__(self, optimizer: Any = None, *, step_first: bool = False, **options: Any) -> None:
-        super().__init__(optimizer, **options)
+    def __init__(
+        self, optimizer: Any = None, *, step_first: bool = False, local_steps: int = 1, **options: Any
+    ) -> None:
+        super().__init__(optimizer, local_steps=local_steps, **options)
         self.step_first = step_first
 
     def options(self) -> dict[str, Any]:
@@ -66,7 +93,9 @@ class DGD(LocalStep):
 
     def update(self, x: Tensor, g: Tensor, state: DGDState, step: Step) -> None:
         W, velocity = state
-        if self.step_first:
+        if not step.wire.talks:
+            self.local(x, g, velocity, step, out=x)
+        elif self.step_first:
             stepped = self.local(x, g, velocity, step, out=step.scratch)
             W(stepped, out=x)  # x⁺ = W·local(x, g)
         elif step.local:  # a torch optimizer may read x, as AdamW does
@@ -77,5 +106,5 @@ class DGD(LocalStep):
             self.local(mixed, g, velocity, step, out=x)  # x⁺ = local(Wx, g), which for SGD is the same
 
     def send_early(self, x: Tensor, state: DGDState) -> None:
-        if not self.step_first:
+        if not self.step_first and state.W.wire.talks:
             state.W.start(x)

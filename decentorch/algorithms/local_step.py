@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, optim
 
 from decentorch.algorithms.base import Algorithm, Step, minus, plus
-from decentorch.errors import InputError
+from decentorch.errors import InputError, whole
 
 
 class LocalStep(Algorithm):
@@ -17,13 +17,15 @@ class LocalStep(Algorithm):
     Args:
         optimizer: A ``torch.optim`` class, or a ``functools.partial`` of one. Unset, it is SGD with the
             method's momentum, run for all nodes at once.
+        local_steps: Talk at every so many steps only. A changing network then moves on once a round.
         **options: That optimizer's own options, such as ``betas``. Without an optimizer the one option is
             ``nesterov``; if that is unset it is off, and the tuner tries both.
     """
 
-    has_momentum = True
+    has_momentum, local_steps = True, 1
 
-    def __init__(self, optimizer: Any = None, **options: Any) -> None:
+    def __init__(self, optimizer: Any = None, *, local_steps: int = 1, **options: Any) -> None:
+        self.local_steps = whole("local_steps", local_steps)
         if isinstance(optimizer, partial):
             optimizer, options = optimizer.func, optimizer.keywords | options
         if "lr" in options:
@@ -38,7 +40,11 @@ class LocalStep(Algorithm):
         object.__setattr__(self, "has_momentum", "momentum" in self.defaults)
 
     def options(self) -> dict[str, Any]:
-        return ({"optimizer": self.optimizer} if self.optimizer else {}) | dict(sorted(self.local_options.items()))
+        named = ({"optimizer": self.optimizer} if self.optimizer else {}) | dict(sorted(self.local_options.items()))
+        return named | ({"local_steps": self.local_steps} if self.local_steps > 1 else {})
+
+    def round_length(self) -> int:
+        return self.local_steps
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and repr(other) == repr(self)

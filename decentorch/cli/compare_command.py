@@ -37,6 +37,7 @@ def run(flags: CompareFlags, given: set[str]) -> None:
     methods = [
         shared.ordered(as_method(name), flags) for name in shared.names_of(flags.algorithms or ",".join(DEFAULT))
     ]
+    shared.require_local_steps(methods, flags)
     if "batch_size" in given and all(method.gradients == "full" for method in methods):
         raise InputError("--batch-size is for methods that sample. Leave it out, or add one such as push_saga.")
     built_in = flags.data in ("synthetic", "mnist")

@@ -15,10 +15,13 @@ _data, _network, _methods = _in("Data"), _in("Network"), _in("Methods")
 
 _GRAPHS = (
     "ring, directed-ring, exponential, one-peer-exponential, complete, star, grid, erdos-renyi[:P], "
-    "nearest-neighbour[:K] (an unbalanced digraph), or a file: an edge list, an adjacency matrix or GraphML."
+    "nearest-neighbour[:K] (an unbalanced digraph), finite-time[:DEGREE], or a file: an edge list, an adjacency "
+    "matrix or GraphML."
 )
 _LINKS = "A lossy link: logbits:BITS, topk:K, log:RHO, uniform:SPACING or clip:LIMIT."
 _TIMEOUT = "The seconds to wait for another process."
+_LOCAL_STEPS = "Talk at every so many steps only: for push_pull, dgd and exact_diffusion."
+_PRESET = "slow-network: the graph, the link and the method that send least for their accuracy."
 _AWAY = "NODE:FROM-TO, the steps for which a node leaves; or NODE:FROM. Repeatable."
 
 
@@ -40,6 +43,7 @@ class Flags:
     step_first: Annotated[
         bool, _methods("Step before mixing, which helps on graphs that mix slowly.", "--step-first")
     ] = False
+    local_steps: Annotated[int | None, _methods(_LOCAL_STEPS, min=1, show_default="1; 4 in the preset")] = None
     seed: Annotated[
         int, Option(min=0, max=2**32, help="Decides the data, the graph and every other random choice.")
     ] = 0
@@ -79,6 +83,7 @@ class TrainFlags(Flags):
     data: Annotated[str, _data("mnist, or synthetic images that need no files.")] = "mnist"
     partition: Annotated[str, _data("iid, sorted (by label) or dirichlet.")] = "sorted"
     alpha: Annotated[float, _data("For dirichlet: smaller is more skewed.")] = 0.5
+    preset: Annotated[str | None, _methods(_PRESET)] = None
     model: Annotated[str, _methods("logistic, mlp or cnn.")] = "mlp"
     algorithms: Annotated[str, _methods("Such as push_pull,dgd.")] = "push_pull"
     centralized: Annotated[bool, _methods("Add one node that has all the data.", "--centralized")] = False
@@ -88,7 +93,7 @@ class TrainFlags(Flags):
     momentum: Annotated[float | None, _methods("Wherever a method has one.", show_default="by method")] = None
     weight_decay: Annotated[float, _methods("An L2 term, or adamw's own decay.")] = 0.0
     schedule: Annotated[str, _methods("How the step size falls: cosine or constant.")] = "cosine"
-    optimizer: Annotated[str, _methods("The local optimizer of push_pull and dgd: sgd, adam or adamw.")] = "sgd"
+    optimizer: Annotated[str, _methods("The local optimizer, where a method has one: sgd, adam or adamw.")] = "sgd"
     resume: Annotated[bool, Option("--resume", help="Go on with the run in --out, or else the latest.")] = False
     checkpoint_every: Annotated[int | None, Option(help="Steps between checkpoints.", show_default="an epoch")] = None
     timeout: Annotated[float | None, Option(help=_TIMEOUT, show_default="30; 300 under torchrun")] = None

@@ -4,10 +4,10 @@ import math
 import shlex
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import networkx as nx
 import torch
@@ -16,6 +16,7 @@ from rich.console import Console
 from decentorch import files, graphs, links
 from decentorch.algorithms import DGD, Algorithm
 from decentorch.algorithms.base import Ordered
+from decentorch.algorithms.local_step import LocalStep
 from decentorch.cli.flags import Flags
 from decentorch.errors import InputError, lookup, whole
 from decentorch.network import Network
@@ -23,6 +24,13 @@ from decentorch.studies.reporting import report
 from decentorch.studies.reporting.results import Run
 from decentorch.tools import memory
 from decentorch.weights import balance
+
+
+class _FiniteTime(NamedTuple):
+    """Stands in for a graph where the weights are part of it."""
+
+    n: int
+    degree: int
 
 
 def _grid(n: int) -> nx.Graph:
@@ -44,11 +52,12 @@ _FIXED: dict[str, Callable[[int], Any]] = {
     "star": graphs.star,
     "grid": _grid,
 }
-_RANDOM: dict[str, Callable[[int, Any, int], nx.Graph]] = {
+_WITH_NUMBER: dict[str, Callable[[int, Any, int], nx.Graph]] = {
     "erdos-renyi": lambda n, p, seed: graphs.erdos_renyi(
         n, min(1, 2 * math.log(n + 1) / n) if p is None else p, seed=seed
     ),
     "nearest-neighbour": _nearest,
+    "finite-time": lambda n, degree, _: _FiniteTime(n, 1 if degree is None else degree),
 }
 _LINKS: dict[str, Callable[[Any], links.Link]] = {
     "logbits": links.LogBits,
@@ -76,7 +85,7 @@ def is_file(text: str) -> bool:
 
 def graph_of(flags: Flags, default: str, default_nodes: int) -> Any:
     """The graph that --graph and --nodes ask for."""
-    text, known = flags.graph or default, _FIXED | _RANDOM
+    text, known = flags.graph or default, _FIXED | _WITH_NUMBER
     if text.partition(":")[0] not in known and is_file(text):
         graph = files.read_graph(text, directed=flags.directed, encoding=flags.encoding, layout=flags.graph_layout)
         if flags.nodes not in (None, len(graph)):
@@ -92,8 +101,8 @@ def graph_of(flags: Flags, default: str, default_nodes: int) -> Any:
     memory.require(
         500 * n * (n if name == "complete" else math.log2(n + 1)), f"A {name} graph of {n:,} nodes", "Use fewer."
     )
-    if name in _RANDOM:
-        return _RANDOM[name](n, value, flags.seed)
+    if name in _WITH_NUMBER:
+        return _WITH_NUMBER[name](n, value, flags.seed)
     if value is not None:
         raise InputError(f"--graph {text}: {name} takes no number. Give its size with --nodes.")
     return _FIXED[name](n)
@@ -110,6 +119,10 @@ def network_of(flags: Flags, graph: Any) -> Network:
         link = links.Differences(build(value)) if flags.differences else build(value)
     elif flags.differences:
         raise InputError("--differences needs a link to send them over. Add one, such as --link logbits:4.")
+    if isinstance(graph, _FiniteTime):
+        if flags.weights != "uniform":
+            raise InputError(f"--graph finite-time has weights of its own. Leave --weights {flags.weights} out.")
+        return Network.finite_time(*graph, link=link, drop=flags.drop, seed=flags.seed)
     return Network(graph, flags.weights, link=link, drop=flags.drop, seed=flags.seed)
 
 
@@ -153,10 +166,18 @@ def names_of(text: str) -> list[str]:
 
 
 def ordered(method: Algorithm, flags: Flags) -> Algorithm:
-    """Apply --step-first to a method that has the choice."""
+    """Apply --step-first and --local-steps to a method that has the choice."""
+    if flags.local_steps and isinstance(method, LocalStep):
+        method = type(method)(**method.options(), local_steps=flags.local_steps)
     if flags.step_first and isinstance(method, DGD):
         return DGD(**method.options(), step_first=True)
     return replace(method, step_first=True) if flags.step_first and isinstance(method, Ordered) else method
+
+
+def require_local_steps(methods: Iterable[Algorithm], flags: Flags) -> None:
+    """Refuse --local-steps if no method would use it."""
+    if flags.local_steps and not any(isinstance(method, LocalStep) for method in methods):
+        raise InputError("--local-steps is for push_pull, dgd and exact_diffusion. Name one of them, or leave it out.")
 
 
 def device_of(flags: Flags) -> torch.device:
@@ -184,6 +205,8 @@ def show(runs: Sequence[Run], folder: Path) -> None:
     for run in runs:
         if run.note:
             print(run.note)
+        if run.all_reduce_bytes:
+            print(report.versus_all_reduce(run))
     beside = Path(sys.executable).with_name("tensorboard")
     program = beside.relative_to(Path.cwd()) if beside.is_relative_to(Path.cwd()) else beside
     print(f"Results are in {folder}. To see the curves:")

@@ -10,7 +10,7 @@ from typing import Any
 import networkx as nx
 import torch
 
-from decentorch import data
+from decentorch import data, presets
 from decentorch.algorithms import Algorithm, PushPull, as_algorithm
 from decentorch.algorithms.local_step import LocalStep
 from decentorch.algorithms.row_only import RowOnly
@@ -27,8 +27,10 @@ from decentorch.transports.peers.addresses import addresses
 
 _OPTIMIZERS = {"sgd": None, "adam": torch.optim.Adam, "adamw": torch.optim.AdamW}
 _FREE = {"resume", "out", "data_dir", "checkpoint_every", "timeout", "device", "bridge"}  # may differ when resuming
+_IN_A_PRESET = {*"algorithms step_first graph graph_layout directed weights link differences drop".split()}
 _SETTINGS = {  # the step size and momentum where the user gives none: mixing first, and stepping first
     "push_pull": ((0.1, 0.9), (0.1, 0.9)),
+    "exact_diffusion": ((0.05, 0.9), (0.05, 0.9)),
     "dgd": ((0.1, 0.0), (0.2, 0.0)),
     "gp": ((0.1, 0.0), (0.2, 0.0)),
     "sgp": ((0.1, 0.0), (0.2, 0.0)),
@@ -54,15 +56,13 @@ def run(flags: TrainFlags, given: set[str]) -> None:
     folder, stored = outcome
     flags = replace(flags, **stored or {})
 
-    graph = shared.graph_of(flags, "exponential", 16)
-    network = shared.network_of(flags, graph)
+    network, methods = _from_preset(flags.preset, flags, given) if flags.preset else _from_flags(flags)
     absences = shared.absences_of(flags, network)
     local_nodes(network.nodes)
     if absences and has_peers():
         raise InputError("--away is for a simulation or torchrun. With peers, stop a process to take its nodes out.")
     if "bridge" in given and not has_peers():
         raise InputError("--bridge and --no-bridge are for a job with peers. Leave it out, or use decentorch launch.")
-    methods = [_method(name, flags, graph, network) for name in dict.fromkeys(shared.names_of(flags.algorithms))]
     if flags.momentum and not any(method.algorithm.has_momentum for method in methods):
         check_momentum(methods[0].algorithm, flags.momentum, network.nodes)
     if "alpha" in given and flags.partition != "dirichlet":
@@ -152,13 +152,34 @@ def _settle(flags: TrainFlags, given: set[str]) -> tuple[Path, dict[str, Any] | 
     return folder, stored["flags"]
 
 
+def _from_flags(flags: TrainFlags) -> tuple[Network, list[Method]]:
+    graph = shared.graph_of(flags, "exponential", 16)
+    network = shared.network_of(flags, graph)
+    methods = [_method(name, flags, graph, network) for name in dict.fromkeys(shared.names_of(flags.algorithms))]
+    shared.require_local_steps((method.algorithm for method in methods), flags)
+    return network, methods
+
+
+def _from_preset(name: str, flags: TrainFlags, given: set[str]) -> tuple[Network, list[Method]]:
+    build = lookup("preset", name.replace("_", "-"), {"slow-network": presets.slow_network})
+    if stray := given & _IN_A_PRESET:
+        raise InputError(
+            f"--preset {name} chooses the network and the method. Leave --{min(stray).replace('_', '-')} out."
+        )
+    options = {"local_steps": flags.local_steps} if flags.local_steps else {}
+    nodes = whole("--nodes", 16 if flags.nodes is None else flags.nodes)
+    preset = build(nodes, optimizer=lookup("optimizer", flags.optimizer, _OPTIMIZERS), **options)
+    algorithm, network = preset["algorithm"], preset["network"]
+    return network, [Method(algorithm.name, algorithm, network, *_settings(algorithm, flags, network))]
+
+
 def _method(name: str, flags: TrainFlags, graph: Any, network: Network) -> Method:
     algorithm, local = as_algorithm(name), lookup("optimizer", flags.optimizer, _OPTIMIZERS)
     if algorithm.gradients == "saga":
         raise InputError(f"{name} keeps a gradient for every sample, which suits linear models. Use s_addopt here.")
     if local:
         if not isinstance(algorithm, LocalStep):
-            raise InputError(f"{name} has no local optimizer to replace by {flags.optimizer}. Use push_pull or dgd.")
+            raise InputError(f"{name} has no local optimizer to replace by {flags.optimizer}. Use push_pull, say.")
         algorithm = type(algorithm)(optimizer=local)
     algorithm = shared.ordered(algorithm, flags)
     network, note = shared.network_for(algorithm, flags, graph, network)

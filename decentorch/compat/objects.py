@@ -20,5 +20,5 @@ def optimizer(state: State) -> State:
 
 
 def wire(state: State) -> State:
-    """A wire had no bridges."""
-    return {"bridges": None, "_known": {}} | state
+    """A wire had no bridges, and talked at every step."""
+    return {"period": 1, "bridges": None, "_known": {}} | state

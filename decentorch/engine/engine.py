@@ -12,6 +12,7 @@ from decentorch.algorithms.local_step import LocalStep
 from decentorch.engine.torch_local import TorchOptimizers
 from decentorch.errors import InputError
 from decentorch.gossip import Gossip
+from decentorch.gossip.pull import Pull
 from decentorch.gossip.wire import Wire
 
 
@@ -65,10 +66,17 @@ class Engine:
         return any(isinstance(part, Gossip) and part.started for part in self.state)
 
     def cancel_early(self) -> None:
-        """Let those transfers end, and discard them."""
+        """Let those transfers end, and discard them. Nothing is under way afterwards."""
+        self.settle()
         for part in self.state:
             if isinstance(part, Gossip):
                 part.cancel()
+
+    def settle(self) -> None:
+        """Wait for what an earlier step has sent, and keep it."""
+        for part in self.state:
+            if isinstance(part, Pull):
+                part.result()
 
     def step(self, g: Tensor) -> None:
         """One step. The caller then advances the wire, which several engines may share."""

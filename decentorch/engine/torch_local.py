@@ -18,6 +18,9 @@ ELEMENTWISE = (
 )
 
 
+_FUSED = (optim.Adam, optim.AdamW)  # torch has a kernel for these that makes one pass, and only reads the gradient
+
+
 def _decays_by_itself(optimizer: Any, group: Mapping[str, Any]) -> bool:
     """Whether weight decay is the optimizer's own business, and not an L2 term of the objective.
 
@@ -35,10 +38,18 @@ class TorchOptimizers:
         self.kind, self.decays = optimizer, False
         self.shapes = [x.shape[1:]] if optimizer in ELEMENTWISE else shapes
         self.parameters = [self._views(row) for row in x]
+        chosen = options.keys() & {"fused", "foreach", "differentiable", "capturable"}
+        if optimizer in _FUSED and not chosen and x.device.type in ("cpu", "cuda"):
+            options = {**options, "fused": True}
         try:
             self.optimizers = [build_optimizer(optimizer, options, views) for views in self.parameters]
         except ValueError as error:
             raise InputError(f"{optimizer.__name__} refuses this model ({error}). Choose another optimizer.") from error
+
+    @property
+    def ascends(self) -> bool:
+        """Whether they maximise."""
+        return bool(self.optimizers[0].param_groups[0].get("maximize"))
 
     def configure(self, group: Mapping[str, Any], lrs: Sequence[float], momenta: Sequence[float]) -> None:
         """Pass on a parameter group's current settings, which a scheduler may have changed."""
@@ -46,16 +57,19 @@ class TorchOptimizers:
         decay = group["weight_decay"] if self.decays else 0.0
         for optimizer, lr, momentum in zip(self.optimizers, lrs, momenta, strict=True):
             wanted = {**group, "lr": lr, "momentum": momentum, "weight_decay": decay}
+            wanted["fused"] = optimizer.defaults.get("fused")
             optimizer.param_groups[0].update({name: wanted[name] for name in optimizer.defaults if name in wanted})
 
     def step(self, gradients: Tensor) -> None:
         """Step every node, in place on x."""
         for optimizer, views, row in zip(self.optimizers, self.parameters, gradients, strict=True):
             # Some of torch's implementations use the gradient as work space, and tracking still needs it.
-            for view, gradient in zip(views, self._views(row.clone()), strict=True):
+            own = row if self.kind in _FUSED and optimizer.defaults["fused"] else row.clone()
+            for view, gradient in zip(views, self._views(own), strict=True):
                 view.grad = gradient
             optimizer.step()
-            optimizer.zero_grad()
+            for view in views:
+                view.grad = None
 
     def node_states(self) -> list[Any]:
         """Each node's optimizer state."""

@@ -1,11 +1,18 @@
 """The second piece of an exchange: turn values into messages, and messages back into values."""
 
+import math
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from decentorch.gossip.wire import Wire
-from decentorch.links import Differences, Link, reinterpret
+from decentorch.links import Differences, Link, LogBits
+from decentorch.tools.bits import reinterpret
+from decentorch.transports import Remote
+
+_LONG = 16_384  # values in a row, from which it is quicker to take rows one by one than to gather them
 
 
 class Copies:
@@ -15,27 +22,36 @@ class Copies:
         self.keys = np.zeros(0, dtype=np.int64)
         self.values = torch.zeros(0)
 
-    def read(self, keys: np.ndarray, like: Tensor) -> Tensor:
-        """The copies for these sorted keys. One that is new starts at zero."""
-        if not len(self.keys):
-            self.values = like.new_zeros(0, *like.shape[1:])
-        if np.array_equal(keys, self.keys):
-            return self.values
-        if len(union := np.union1d(self.keys, keys)) > len(self.keys):
-            known, values = self.keys, self.values
-            self.keys, self.values = union, like.new_zeros(len(union), *like.shape[1:])
-            self.values[self._rows(known)] = values
-        return self.values.index_select(0, self._rows(keys))
+    def differences(self, values: Tensor, keys: np.ndarray, sources: Tensor | None, out: Tensor) -> Tensor:
+        """v − v̂ for these sorted keys. A copy that is new starts at zero."""
+        rows = self._rows(keys, values)
+        if sources is None:
+            return torch.sub(values, self.values[rows], out=out)
+        if math.prod(values.shape[1:]) < _LONG:
+            return torch.sub(values[sources], self.values[rows], out=out)
+        for source, row, each in zip(sources.tolist(), np.arange(len(self.keys))[rows], out, strict=True):
+            torch.sub(values[source], self.values[row], out=each)
+        return out
 
-    def add(self, keys: np.ndarray, change: Tensor) -> Tensor:
-        """Add what a link delivered, and return the new copies."""
-        values = self.read(keys, change).add_(change)
-        if values is not self.values:
-            self.values.index_copy_(0, self._rows(keys), values)
-        return values
+    def add(self, keys: np.ndarray, change: Tensor, out: Tensor) -> Tensor:
+        """Add what a link delivered, and return the new copies. They are put in ``out`` unless they lie together."""
+        rows = self._rows(keys, change)
+        if isinstance(rows, slice):
+            return self.values[rows].add_(change)
+        index = torch.from_numpy(rows).to(change.device)
+        return torch.index_select(self.values.index_add_(0, index, change), 0, index, out=out)
 
-    def _rows(self, keys: np.ndarray) -> Tensor:
-        return torch.from_numpy(np.searchsorted(self.keys, keys)).to(self.values.device)
+    def _rows(self, keys: np.ndarray, like: Tensor) -> Any:
+        """Where the copies lie: a slice if it is one stretch, and otherwise an array."""
+        if len(keys) and np.array_equal(keys, self.keys):
+            return slice(None)
+        if len(union := np.union1d(self.keys, keys)) > len(self.keys) or not len(union):
+            grown = like.new_zeros(len(union), *like.shape[1:])
+            if len(self.keys):
+                grown[np.searchsorted(union, self.keys)] = self.values
+            self.keys, self.values = union, grown
+        rows = np.searchsorted(self.keys, keys)
+        return slice(rows[0], rows[-1] + 1) if len(rows) and rows[-1] - rows[0] < len(rows) else rows
 
 
 class Coding:
@@ -55,6 +71,10 @@ class Coding:
     def gain(self, size: int) -> float:
         """The factor on the weights, for messages of this many values."""
         return 1.0
+
+    def nbytes(self, messages: Tensor, like: Tensor) -> int:
+        """What one of the messages counts as."""
+        return math.prod(messages.shape[1:]) * messages.itemsize
 
     def encode(self, values: Tensor, keys: np.ndarray, sources: Tensor | None) -> Tensor:
         """The messages with these keys. ``sources`` has the row behind each, unless there is one a row."""
@@ -95,23 +115,38 @@ class DifferenceCoding(Coding):
 
     def __init__(self, differences: Differences, *, per_link: bool) -> None:
         self.link, self._gain, self.per_link, self.copies = differences.link, differences.gain, per_link, Copies()
+        self._room = torch.zeros(0)
 
     def gain(self, size: int) -> float:
         return self._gain or self.link.gain(size)
 
     def encode(self, values: Tensor, keys: np.ndarray, sources: Tensor | None) -> Tensor:
-        values = values if self.unit is None else values / self.unit
-        values = values if sources is None else values.index_select(0, sources)
-        packed = self.link.encode(values - self.copies.read(keys, values))
+        values = values.detach() if self.unit is None else values.detach() / self.unit
+        packed = self._packed(self.copies.differences(values, keys, sources, self._rows(len(keys), values)))
         if self.unit is None:
             return packed
-        units = self.unit[sources].expand(*values.shape[:-1], 1)
+        units = self.unit[sources].expand(*packed.shape[:-1], 1)
         return torch.cat([packed, reinterpret(units, packed.dtype)], -1)
 
     def decode(self, messages: Tensor, keys: np.ndarray, like: Tensor) -> Tensor:
         end = messages.shape[-1] - (self.unit is not None) * like.itemsize // messages.itemsize
-        values = self.copies.add(keys, self.link.decode(messages[..., :end], like.shape[-1], like.dtype))
+        values = self.copies.add(keys, self._unpacked(messages[..., :end], like), self._rows(len(keys), like))
         return values if self.unit is None else values * reinterpret(messages[..., end:], like.dtype)
+
+    def _packed(self, differences: Tensor) -> Tensor:
+        packed = self.link.encode(differences)
+        shared = packed.untyped_storage().data_ptr() == differences.untyped_storage().data_ptr()
+        return packed.clone() if shared else packed  # the room is used again while the message travels
+
+    def _unpacked(self, packed: Tensor, like: Tensor) -> Tensor:
+        return self.link.decode(packed, like.shape[-1], like.dtype)
+
+    def _rows(self, count: int, like: Tensor) -> Tensor:
+        """Work space. Allocating it anew would cost more than all that is done in it."""
+        room = self._room
+        if len(room) < count or (room.shape[1:], room.dtype, room.device) != (like.shape[1:], like.dtype, like.device):
+            self._room = like.new_empty(count, *like.shape[1:])
+        return self._room[:count]
 
     def node_states(self, wire: Wire) -> list[dict[int, Tensor]]:
         nodes, planned, states = wire.transport.nodes, wire.planned, super().node_states(wire)
@@ -129,9 +164,26 @@ class DifferenceCoding(Coding):
             self.copies.keys, self.copies.values = np.array(list(copies)), torch.stack([*copies.values()]).to(like)
 
 
+class UnpackedBits(DifferenceCoding):
+    """``LogBits`` within one process, where the values that would arrive can stand in for the bits."""
+
+    link: LogBits
+
+    def nbytes(self, messages: Tensor, like: Tensor) -> int:
+        each = self.link.nbytes(like.shape[-1], like.dtype) + (self.unit is not None) * like.itemsize
+        return each * math.prod(like.shape[1:-1])
+
+    def _packed(self, differences: Tensor) -> Tensor:
+        return self.link.round_(differences)
+
+    def _unpacked(self, packed: Tensor, like: Tensor) -> Tensor:
+        return packed
+
+
 def coding_for(wire: Wire, *, exact: bool) -> Coding:
     """The coding that the network's link asks for. A listener that misses a step needs a copy of its own."""
     link = None if exact else wire.network.link
     if isinstance(link, Differences):
-        return DifferenceCoding(link, per_link=wire.network.changing)
+        unpacked = type(link.link) is LogBits and not isinstance(wire.transport, Remote)
+        return (UnpackedBits if unpacked else DifferenceCoding)(link, per_link=wire.network.changing)
     return Coding() if link is None else ValueCoding(link)

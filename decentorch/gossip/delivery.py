@@ -34,6 +34,7 @@ class Mailbox(Delivery):
         self.wire, self.transport = wire, transport
         self._buffers: dict[int | None, Tensor] = {}
         self._pending: Pending = []
+        self._heard: Tensor | None = None
 
     def fails(self) -> bool:
         if cut_off := self.transport.cut_off:
@@ -49,11 +50,11 @@ class Mailbox(Delivery):
                 outgoing[peer] = self._buffer(peer, len(rows), messages)
                 for place, row in enumerate(rows):
                     outgoing[peer][place] = messages[row]
-        self._heard = self._buffer(None, len(route.heard), messages)
-        incoming = {peer: self._heard[stretch] for peer, stretch in route.receives.items()}
+        self._heard = heard = self._buffer(None, len(route.heard), messages)
+        incoming = {peer: heard[stretch] for peer, stretch in route.receives.items()}
         self._pending = self.transport.post(outgoing, incoming, self.wire.step)
 
-    def collect(self) -> Tensor:
+    def collect(self) -> Tensor | None:
         pending, self._pending = self._pending, []
         self.transport.wait(pending, self.wire.step)
         return self._heard

@@ -1,6 +1,5 @@
 """One exchange: weigh the links, code the messages, deliver them, and add up what arrives."""
 
-import math
 from typing import Any, ClassVar
 
 import torch
@@ -25,6 +24,7 @@ class Gossip(nn.Module):
     """
 
     kind: ClassVar[Kind]
+    laplacian: ClassVar[bool] = False  # whether it gives (I − M)v in place of Mv
 
     def __init__(self, network: Wire | Network | Graphs, *, exact: bool = False) -> None:
         super().__init__()
@@ -34,7 +34,7 @@ class Gossip(nn.Module):
 
     def _assemble(self) -> None:
         self.coding = coding_for(self.wire, exact=self.exact)
-        self.weights = Weights(self.wire, self.kind, self.coding)
+        self.weights = Weights(self.wire, self.kind, self.coding, laplacian=self.laplacian)
         self.delivery = delivery_for(self.wire)
         self.started: list[tuple[Route, Tensor]] = []  # at most one; a list is quicker to set than a module's attribute
 
@@ -58,7 +58,7 @@ class Gossip(nn.Module):
     def start(self, values: Tensor) -> None:
         """Send now what the next call will mix, so that the transfer overlaps the work in between."""
         if self.delivery.takes_time and not self.started and not self.wire.transport.cut_off:
-            self.started.append(self._send(values, early=True))
+            self.started.append(self.send(values, self.weights.route(values), early=True))
 
     def cancel(self) -> None:
         """Let a started transfer end, and discard it."""
@@ -79,28 +79,36 @@ class Gossip(nn.Module):
         """The exchange itself, without hooks or checks. The own part is summed while the rest travels."""
         if self.delivery.fails():
             return self._without_links(values, out)
-        route, own = self.started.pop() if self.started else self._send(values)
-        out = route.sum_own(self.coding.decode(own, route.own, values), values, out)
+        sent = self.started.pop() if self.started else self.send(values, self.weights.route(values))
+        out = self.begin(sent, values, out)
+        return out if self.finish(sent[0], values, out) else self._without_links(values, out)
+
+    def send(self, values: Tensor, route: Route, *, early: bool = False) -> tuple[Route, Tensor]:
+        """Code and post the messages. Unless they leave ``early``, the values must not change before ``finish``."""
+        messages = self.coding.encode(values, route.own, route.sources)
+        self.delivery.post(messages, route, snapshot=early)
+        return route, messages
+
+    def begin(self, sent: tuple[Route, Tensor], values: Tensor, out: Tensor | None) -> Tensor:
+        """Count what was sent, and sum this process's own messages."""
+        route, own = sent
+        self.wire.bytes_sent += route.links * self.coding.nbytes(own, values)
+        return route.sum_own(self.coding.decode(own, route.own, values), values, out)
+
+    def finish(self, route: Route, like: Tensor, out: Tensor) -> bool:
+        """Add the messages of other processes. Return False if they did not arrive."""
         heard = self.delivery.collect()
-        if heard is not None:
-            if self.delivery.fails():
-                return self._without_links(values, out)
-            if len(heard):
-                route.add_heard(self.coding.decode(heard.to(values.device), route.heard, values), out)
-        self.wire.bytes_sent += route.links * math.prod(own.shape[1:]) * own.itemsize
-        return out
+        if self.delivery.fails():
+            return False
+        if heard is not None and len(heard):
+            route.add_heard(self.coding.decode(heard.to(like.device), route.heard, like), out)
+        return True
 
     def _without_links(self, values: Tensor, out: Tensor | None) -> Tensor:
         """The result if all links fail: M = I and L = 0."""
         self.cancel()
         out = torch.empty_like(values) if out is None else out
-        return out.zero_() if self.kind is Kind.BALANCED else out.copy_(values)
-
-    def _send(self, values: Tensor, early: bool = False) -> tuple[Route, Tensor]:
-        route = self.weights.route(values)
-        messages = self.coding.encode(values, route.own, route.sources)
-        self.delivery.post(messages, route, snapshot=early)
-        return route, messages
+        return out.zero_() if self.laplacian else out.copy_(values)
 
     def node_states(self) -> list[dict[int, Tensor]]:
         """What each local node keeps between exchanges."""
@@ -132,7 +140,7 @@ class DoublyStochastic(Gossip):
 class Laplacian(Gossip):
     """v ↦ L q(v), on a weight-balanced graph. The rows of the result sum to zero."""
 
-    kind = Kind.BALANCED
+    kind, laplacian = Kind.BALANCED, True
 
 
 def by_node(values: Tensor, like: Tensor) -> Tensor:

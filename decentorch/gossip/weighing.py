@@ -23,7 +23,7 @@ class Route:
 
     - Mv if nothing is lost,
     - v + gain·(M − I)v̂ over a lossy link,
-    - gain·Lv̂ for balanced weights.
+    - gain·Lv̂ in Laplacian form, with L = I − M.
 
     Attributes:
         links: How many links carry a message, in the whole network.
@@ -34,8 +34,10 @@ class Route:
         own_weights, heard_weights: What each message adds to each local node.
     """
 
-    def __init__(self, topology: Topology, kind: Kind, transport: Transport, coding: Coding, like: Tensor) -> None:
-        laplacian, gain = kind is Kind.BALANCED, coding.gain(like.shape[-1])
+    def __init__(
+        self, topology: Topology, kind: Kind, transport: Transport, coding: Coding, like: Tensor, laplacian: bool
+    ) -> None:
+        gain = coding.gain(like.shape[-1])
         scale, diagonal = -gain if laplacian else gain, 0.0 if laplacian or coding.lossy else 1.0
         self._adds_values = coding.lossy and not laplacian
 
@@ -88,8 +90,8 @@ class Route:
 class Weights:
     """One kind of weights on a wire. A route is worked out once, and kept for as long as its topology is."""
 
-    def __init__(self, wire: Wire, kind: Kind, coding: Coding) -> None:
-        self.wire, self.kind, self.coding = wire, kind, coding
+    def __init__(self, wire: Wire, kind: Kind, coding: Coding, *, laplacian: bool) -> None:
+        self.wire, self.kind, self.coding, self.laplacian = wire, kind, coding, laplacian
         self._routes: WeakKeyDictionary[Topology, Route] = WeakKeyDictionary()
         self._require()
 
@@ -99,8 +101,12 @@ class Weights:
         route = self._routes.get(wire.topology)
         if route is None or route.own_weights.dtype != like.dtype or route.own_weights.device != like.device:
             self._require(wire.planned)
-            route = self._routes[wire.topology] = Route(wire.topology, self.kind, wire.transport, self.coding, like)
+            route = self._routes[wire.topology] = self.route_on(wire.topology, like)
         return route
+
+    def route_on(self, topology: Topology, like: Tensor) -> Route:
+        """A new route over other links or weights."""
+        return Route(topology, self.kind, self.wire.transport, self.coding, like, self.laplacian)
 
     def _require(self, planned: Topology | None = None) -> None:
         if reason := self.wire.network.misfit(self.kind, lossy=bool(self.wire.absent), planned=planned):

@@ -13,17 +13,23 @@ class Wire:
     """A network in use: the step that it has reached, the nodes that are away, and the bytes sent so far.
 
     Attributes:
+        period: The steps in a round. Nodes talk at the last of them, and the network counts rounds.
         planned, topology: The links of this step, before and after failures.
         bridges: Links that stand in for absent nodes, as [receiver, sender].
     """
 
-    def __init__(self, network: Network, transport: Transport | None = None) -> None:
-        self.network, self.transport = network, transport or Transport(network.nodes)
+    def __init__(self, network: Network, transport: Transport | None = None, period: int = 1) -> None:
+        self.network, self.transport, self.period = network, transport or Transport(network.nodes), period
         self.bytes_sent = self.step = 0
         self.set_absent(frozenset())
 
     def __setstate__(self, state: objects.State) -> None:
         vars(self).update(objects.wire(state))
+
+    @property
+    def talks(self) -> bool:
+        """Whether this step ends a round."""
+        return (self.step + 1) % self.period == 0
 
     def set_absent(self, absent: frozenset[int], bridges: sparse.csr_array | None = None) -> None:
         """From this step on, these nodes are away."""
@@ -33,18 +39,18 @@ class Wire:
 
     def seek(self, step: int) -> None:
         """Go to a step and find its links."""
-        self.step, self.planned = step, (planned := self.network.planned(step))
+        self.step, self.planned = step, (planned := self.network.planned(step // self.period))
         if planned in self._known:
             self.topology: Topology = self._known[planned]
             return
-        surviving = self.network.surviving(planned, step, self.absent)
+        surviving = self.network.surviving(planned, step // self.period, self.absent)
         self.topology = surviving if self.bridges is None else bridged(surviving, planned, self.bridges)
         if self.absent and not self.network.drop and len(self._known) < 64:
             self._known[planned] = self.topology
 
     def advance(self) -> None:
         """Go to the next step."""
-        if self.network.changing:
+        if self.network.changing and self.talks:
             self.seek(self.step + 1)
         else:
             self.step += 1

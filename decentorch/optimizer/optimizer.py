@@ -75,7 +75,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         defaults = groups.defaults(self.algorithm, self.network.nodes, lr, momentum, weight_decay)
         transport = self._connect(defaults, None if timeout is None else positive("timeout", timeout), peers, bridge)
         schedule = momentum if callable(momentum) else None
-        self._stepper = Stepper(self._models, self.algorithm, Wire(self.network, transport), schedule)
+        self._stepper = Stepper(self._models, self.algorithm, self.network, transport, schedule)
 
         self._rest: dict[str, Any] = {}  # the group of the parameters that were put in no other
         given = list(param_groups)
@@ -127,6 +127,12 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     def bytes_sent(self) -> int:
         """The payload bytes sent over all links of the whole network so far."""
         return self._wire.bytes_sent
+
+    @property
+    def all_reduce_bytes(self) -> int:
+        """What all nodes would have sent so far if every step's gradients were all-reduced, as in DDP."""
+        trained = sum(p.nbytes for row in self._models.parameters.values() for p in row if p.requires_grad)
+        return self.steps * 2 * (self.network.nodes - 1) * trained // len(self._models)
 
     @property
     def nodes(self) -> range:
@@ -244,7 +250,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = objects.optimizer(state)
-        stepper = Stepper(state["_models"], state["algorithm"], Wire(state["network"]), state.pop("_schedule"))
+        stepper = Stepper(state["_models"], state["algorithm"], state["network"], None, state.pop("_schedule"))
         stepper.safe_momentum, stored = state.pop("_safe_momentum"), state.pop("_saved")
         super().__setstate__(state | {"_stepper": stepper})
         stepper.follow(self.param_groups)

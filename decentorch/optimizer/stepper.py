@@ -17,7 +17,7 @@ from decentorch.optimizer import groups, handover
 from decentorch.optimizer.bucket import Bucket, placement
 from decentorch.optimizer.models import Models
 from decentorch.optimizer.overlap import Overlap
-from decentorch.transports import Remote
+from decentorch.transports import Remote, Transport
 
 
 class Stepper:
@@ -31,7 +31,15 @@ class Stepper:
         safe_momentum: The momentum up to which there is no new hazard to warn of.
     """
 
-    def __init__(self, models: Models, algorithm: Algorithm, wire: Wire, schedule: Callable[[int], Any] | None) -> None:
+    def __init__(
+        self,
+        models: Models,
+        algorithm: Algorithm,
+        network: Network,
+        transport: Transport | None,
+        schedule: Callable[[int], Any] | None,
+    ) -> None:
+        wire = Wire(network, transport, algorithm.round_length())
         self.models, self.algorithm, self.wire, self.schedule = models, algorithm, wire, schedule
         self.groups: list[dict[str, Any]] = []
         self.buckets: dict[int, Bucket] = {}
@@ -120,6 +128,10 @@ class Stepper:
                 bucket.step()
             self.wire.advance()
 
+    def settle(self) -> None:
+        for bucket in self.buckets.values():
+            bucket.engine.settle()
+
     def cancel_transfers(self) -> None:
         self.cancel_early()
 
@@ -167,7 +179,7 @@ class Stepper:
             if self.restart_due:
                 bucket.engine.restart()
             bucket.engine.send_early()
-        self.restart_due = False
+        self.restart_due = self.transport.cut_off  # so that all nodes start afresh at the same step
 
     def _configure(self, group: dict[str, Any], bucket: Bucket) -> None:
         if self.schedule and group.get("momentum_scheduled"):

@@ -13,6 +13,8 @@ def numbers(
     name: str, value: Any, nodes: int | None = None, *, least: float = 0.0, below: float = math.inf
 ) -> float | list[float]:
     """Return a setting as one float, or as a list with one for each of the ``nodes``."""
+    if type(value) is float and least <= value < below:
+        return value
     try:
         array = np.asarray(value.tolist() if isinstance(value, Tensor) else value)
         array = array.astype(float, casting="same_kind")

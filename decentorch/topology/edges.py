@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from decentorch.errors import InputError
+from decentorch.topology.spectra import DENSE_UP_TO
 
 
 class Kind(enum.Enum):
@@ -77,6 +78,18 @@ class Topology:
             return np.arange(len(self.senders))
         low, high = np.sort([self.senders, self.receivers], axis=0)
         return np.unique(low * self.nodes + high, return_inverse=True)[1]
+
+    @cached_property
+    def semidefinite(self) -> bool | None:
+        """Whether W is known to have no negative eigenvalue; None if it is not symmetric."""
+        if not self.symmetric(Kind.DOUBLY):
+            return None
+        if self.load(Kind.DOUBLY).max() <= 0.5 + 1e-12:  # by Gershgorin's discs
+            return True
+        matrix = self.matrix(Kind.DOUBLY)
+        if self.nodes <= DENSE_UP_TO:
+            return bool(np.linalg.eigvalsh(matrix.toarray())[0] > -1e-9)
+        return bool(abs(matrix @ matrix - matrix).max() < 1e-12)  # cliques that each take their mean
 
     @cached_property
     def largest_in_weight(self) -> float:

@@ -25,6 +25,9 @@ class Worker(Protocol):
     def idle_step(self) -> None:
         """Take a step with a gradient of zero."""
 
+    def settle(self) -> None:
+        """Finish the transfers that its steps have left under way."""
+
     def cancel_transfers(self) -> None:
         """Forget what is on its way."""
 

@@ -54,7 +54,7 @@ class Processes(Remote):
         self.agree({"model": contents})
 
     def close(self) -> None:
-        self.together("close()", lambda: None)
+        self.together("close()", self.worker.settle)
         if Processes._newest is self:
             Processes._newest = None
 
@@ -182,7 +182,7 @@ def _finish_newest(name: str) -> None:
     newest, Processes._newest = Processes._newest, None
     if newest:
         with suppress(PeerError, ValueError):  # it is for those with work left to complain
-            newest.together(name, lambda: None)
+            newest.together(name, newest.worker.settle)
 
 
 @atexit.register

@@ -6,7 +6,7 @@ import sys
 
 import torch
 
-from benchmarks import convex, deep, overhead, processes, scaling
+from benchmarks import coding, convex, deep, overhead, processes, scaling
 from decentorch.errors import InputError, lookup
 
 PARTS = {
@@ -14,6 +14,7 @@ PARTS = {
     "mnist": convex.mnist,
     "overhead": overhead.overhead,
     "replicas": deep.replicas,
+    "coding": coding.coding,
     "memory": deep.memory,
     "scaling": scaling.scaling,
     "processes": processes.processes,

@@ -75,7 +75,8 @@ class Simulation:
         seed: int = 0,
     ) -> None:
         self.problem, self.algorithm = problem, as_method(algorithm)
-        self._wire = Wire(network := fitted(problem, network, self.algorithm))
+        network = fitted(problem, network, self.algorithm)
+        self._wire = Wire(network, period=self.algorithm.round_length())
         settings = lr.shape[1] if _many(lr) else 1
         require_memory(problem, network, self.algorithm, settings)
         self._lr = lr if _many(lr) else numbers("lr", lr, network.nodes)

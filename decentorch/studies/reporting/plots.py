@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _AXES = {"step": "steps", "epoch": "epochs", "worst_accuracy": "accuracy of the worst node"}
 _PALETTE = [
     *("#1f77b4", "#17becf", "#d62728", "#bcbd22", "#2ca02c", "#9467bd", "#e377c2", "#7f7f7f", "#8c564b"),
-    *("#ff7f0e", "#aec7e8", "#c49c94", "#006d6d", "#f2b701", "#98df8a", "#ff9896", "#1b1464"),
+    *("#ff7f0e", "#aec7e8", "#c49c94", "#006d6d", "#f2b701", "#98df8a", "#ff9896", "#1b1464", "#d1007a"),
 ]
 _COLOURS = dict(zip(BY_NAME, _PALETTE, strict=True))
 _DASHES = ("-", "--", ":", "-.")

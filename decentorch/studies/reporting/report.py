@@ -86,6 +86,14 @@ def table(runs: Sequence[Run]) -> Table:
     return result
 
 
+def versus_all_reduce(run: Run) -> str:
+    """A sentence that sets a run's bytes beside those of all-reduce."""
+    ratio, theirs = run["bytes_sent"] / run.all_reduce_bytes, filesize.decimal(run.all_reduce_bytes)
+    share = f"{ratio:.1f} times" if ratio >= 1 else f"{ratio:.1%} of"
+    advice = " Where the network is slow, try --preset slow-network." * (ratio > 1)
+    return f"{run.algorithm} sent {share} the {theirs} that all-reduce would send in as many steps.{advice}"
+
+
 def _short(settings: Mapping[str, Any]) -> str:
     shown = {name: value for name, value in settings.items() if value or name == "lr"}
     return " ".join(

@@ -27,6 +27,7 @@ class Run:
         settings: The ``lr``, the ``momentum`` and the method's own options.
         seconds, tuning_seconds: The time spent stepping, and tuning.
         note: Anything that sets this run apart from the others.
+        all_reduce_bytes: For a training run, what all-reduce would have sent in as many steps.
     """
 
     algorithm: str
@@ -36,6 +37,7 @@ class Run:
     seconds: float = 0.0
     tuning_seconds: float = 0.0
     note: str = ""
+    all_reduce_bytes: int = 0
 
     def __getitem__(self, metric: str) -> float:
         return self.rows[-1][metric]
@@ -112,5 +114,5 @@ def load_results(folder: str | os.PathLike[str]) -> list[Run]:
             for row in table
             if row["algorithm"] == entry["algorithm"]
         ]
-        runs.append(Run(rows=rows, **{each.name: entry[each.name] for each in fields(Run) if each.name != "rows"}))
+        runs.append(Run(rows=rows, **{each.name: entry[each.name] for each in fields(Run) if each.name in entry}))
     return runs

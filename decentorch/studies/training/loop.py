@@ -137,7 +137,7 @@ class _Training:
             with report.progress_bar(leads(self.optimizer)) as bar:
                 status = self._loop(bar)
             run = Run(method.label, status, self.rows, report.settings_of(method.algorithm, method.lr, method.momentum))
-            run.seconds, run.note = self.seconds, method.note
+            run.seconds, run.note, run.all_reduce_bytes = self.seconds, method.note, self.optimizer.all_reduce_bytes
             model = self.optimizer.average_model().cpu()
             self.optimizer.close()
             self.board.finish(run, leads(self.optimizer))

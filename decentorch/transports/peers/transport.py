@@ -262,6 +262,8 @@ class Peers(Remote):
     def _leave(self, state: State) -> None:
         if self._closed or not self._membership:
             return
+        if state is State.FINISHED:
+            self.worker.settle()
         self._lookout.leave(state)
         connections, deadline = self._membership.connections, time.monotonic() + self.timeout
         while (
