@@ -6,6 +6,7 @@ so machines need not share a file system.
 
 import contextlib
 import io
+import logging
 import os
 import warnings
 from pathlib import Path
@@ -20,6 +21,9 @@ from decentorch.tools.atomic import replacing
 
 __all__ = ["load", "save"]
 
+log = logging.getLogger("decentorch")
+
+_KEPT = "It is kept. To go on from it, stop all processes and start them together."
 FORMAT_VERSION = 2  # version 1 has no list of missing nodes
 
 
@@ -60,16 +64,15 @@ def _save(folder: Path, optimizer: DecentralizedOptimizer, extra: dict[str, Any]
     if transport.rejoined:  # the others are not saving this step
         return
     _require_no_strangers(folder, optimizer)
-    if transport.survives:  # what this process saved on the losing side of a partition
-        _remove(
-            folder, optimizer, [each for each in _steps(folder) if each > step and _missing(folder, each, optimizer)]
-        )
+    written = optimizer._stepper.checkpoints
+    if transport.survives:  # what this very process saved on the losing side of a partition
+        _remove(folder, optimizer, [each for saved_in, each in written if saved_in == folder and each > step])
     complete = _complete(folder, optimizer)
-    if complete and complete[0] > step:
-        raise InputError(
-            f"{folder} holds a checkpoint of step {complete[0]}, and this run is at step {step}. "
-            "Resume from it with checkpoint.load, or save to another folder."
-        )
+    if later := [each for each in complete if each > step]:
+        problem = f"{folder} holds a checkpoint of step {later[0]}, and this run is at step {step}."
+        if not (transport.survives and any(transport.gather(bool(_missing(folder, later[0], optimizer))))):
+            raise InputError(f"{problem} Resume from it with checkpoint.load, or save to another folder.")
+        log.warning(f"{problem} {_KEPT}")
     # What a killed run left half done must never be completed by this one.
     _remove(folder, optimizer, [each for each in _steps(folder) if each >= step and each not in complete])
     transport.gather(None)
@@ -82,13 +85,16 @@ def _save(folder: Path, optimizer: DecentralizedOptimizer, extra: dict[str, Any]
         with replacing(_path(folder, step, node)) as file:
             torch.save(shared | {"model": model.state_dict(), "optimizer": own}, file)
     transport.gather(None)
-    kept = [step, *(each for each in complete if each != step)][:keep]
-    _remove(folder, optimizer, [each for each in _steps(folder) if each not in kept])
+    kept = [step, *(each for each in complete if each < step)][:keep]
+    _remove(folder, optimizer, [each for each in _steps(folder) if each < step and each not in kept])
+    written.add((folder, step))
 
 
 def _load(folder: Path, optimizer: DecentralizedOptimizer) -> dict[str, Any] | None:
     transport = optimizer._wire.transport
     if transport.rejoined:
+        if (newest := max(_steps(folder), default=0)) > optimizer.steps:
+            log.warning(f"{folder} holds step {newest}, but the running job is at step {optimizer.steps}. {_KEPT}")
         return None
     damaged = []
     for step in _complete(folder, optimizer):
@@ -113,7 +119,7 @@ def _load(folder: Path, optimizer: DecentralizedOptimizer) -> dict[str, Any] | N
 def _read(folder: Path, step: int, optimizer: DecentralizedOptimizer) -> tuple[dict[int, Any], str | None]:
     """The local nodes' files, or what is wrong with one."""
     files = {}
-    for node, path in _own_files(folder, step, optimizer).items():
+    for node, path in _usable_files(folder, step, optimizer).items():
         try:
             files[node] = torch.load(path, "cpu", weights_only=True)
         except Exception as error:  # a damaged archive fails in many ways
@@ -125,10 +131,10 @@ def _restore(files: dict[int, Any], optimizer: DecentralizedOptimizer, what: str
     nodes, transport = optimizer.nodes, optimizer._wire.transport
     for file in files.values():
         require_version(file["format_version"], FORMAT_VERSION, f"The {what}")
-    found = transport.gather((list(files), any(file.get("missing") for file in files.values())))
-    whole_job = not any(missing for _, missing in found)
-    source = min(node for held, _ in found for node in held)
-    spare = None if whole_job else transport.broadcast(files.get(source), source)
+    found = transport.gather((list(files), any(file.get("missing") for file in files.values()), nodes.start))
+    whole_job = not any(missing for _, missing, _ in found)
+    _, holder = min((min(held), first) for held, _, first in found if held)
+    spare = None if whole_job else transport.broadcast(files[min(files)] if holder == nodes.start else None, holder)
     own: list[Any] = [files.get(node, spare) for node in nodes]
 
     state = own[0]["optimizer"]
@@ -180,6 +186,12 @@ def _own_files(folder: Path, step: int, optimizer: DecentralizedOptimizer) -> di
     return {node: path for node in optimizer.nodes if (path := _path(folder, step, node)).exists()}
 
 
+def _usable_files(folder: Path, step: int, optimizer: DecentralizedOptimizer) -> dict[int, Path]:
+    """The local nodes' files or, if there is none, any one that a shared folder shows."""
+    others = sorted(_path(folder, step, 0).parent.glob("node-[0-9]*[0-9].pt"))
+    return _own_files(folder, step, optimizer) or {int(path.stem[5:]): path for path in others[:1]}
+
+
 def _not_taking_part(optimizer: DecentralizedOptimizer) -> frozenset[int]:
     transport = optimizer._wire.transport
     return transport.excused | (optimizer.absent if transport.survives else frozenset())
@@ -187,7 +199,7 @@ def _not_taking_part(optimizer: DecentralizedOptimizer) -> frozenset[int]:
 
 def _missing(folder: Path, step: int, optimizer: DecentralizedOptimizer) -> list[int]:
     """The nodes that took no part in a checkpoint, as far as this process can tell."""
-    for path in _own_files(folder, step, optimizer).values():
+    for path in _usable_files(folder, step, optimizer).values():
         with contextlib.suppress(Exception):  # damage is for load to report
             return torch.load(path, "cpu", weights_only=True, mmap=True).get("missing", [])
     return []
@@ -196,7 +208,7 @@ def _missing(folder: Path, step: int, optimizer: DecentralizedOptimizer) -> list
 def _complete(folder: Path, optimizer: DecentralizedOptimizer) -> list[int]:
     """The steps with a file for every node that was there then and is here now, newest first."""
     mine = {step: list(_own_files(folder, step, optimizer)) for step in _steps(folder)}
-    settled = {step: nodes + _missing(folder, step, optimizer) for step, nodes in mine.items() if nodes}
+    settled = {step: nodes + _missing(folder, step, optimizer) for step, nodes in mine.items()}
     found = optimizer._wire.transport.gather(settled)
     needed = set(range(optimizer.network.nodes)) - _not_taking_part(optimizer)
     steps = sorted({step for each in found for step in each}, reverse=True)

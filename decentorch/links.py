@@ -5,6 +5,7 @@ Messages lie along the last dimension of a tensor.
 """
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import hardshrink
 
-from decentorch.errors import InputError, positive, whole
+from decentorch.errors import HazardWarning, InputError, positive, whole
 from decentorch.tools.bits import pack, packed_size, reinterpret, unpack
 
 __all__ = ["Clip", "Differences", "Link", "LogBits", "LogQuantizer", "TopK", "UniformQuantizer"]
@@ -52,6 +53,10 @@ class LogQuantizer(Link):
 
     def __post_init__(self) -> None:
         positive("rho", self.rho)
+
+    def gain(self, size: int) -> float:
+        overshoot = math.expm1(min(self.rho, 2) / 2)
+        return min(1.0, max(0.02, 0.75 * (1 - overshoot) / overshoot))
 
     def encode(self, values: Tensor) -> Tensor:
         return values.abs().log_().div_(self.rho).round_().mul_(self.rho).exp_().copysign_(values)
@@ -100,6 +105,10 @@ class LogBits(Link):
         if whole("bits", self.bits, 2) > 8:
             raise InputError(f"bits={self.bits} has more levels than a float can use. Give 2 to 8 bits.")
         whole("block", self.block)
+
+    def gain(self, size: int) -> float:
+        # Two bits carry only the values above half of their block's largest, which are fewer the longer it is.
+        return 1.0 if self.bits > 2 else 0.4 * (128 / max(128, min(self.block, size))) ** 0.2
 
     def encode(self, values: Tensor) -> Tensor:
         codes, scales, top = torch.empty_like(values, dtype=torch.uint8), [], self._top
@@ -193,7 +202,7 @@ class Differences:
 
     Both add what arrives to v̂, and mixing is ``v + gain·(M − I) v̂``. Messages shrink as a run converges,
     and so does their error. Copies that lag far behind need a gain below 1, or the run diverges. Unset, the
-    gain is the link's own: 1, or for ``TopK`` the share of the values that it sends.
+    gain is the link's own: 1 unless it is coarse, and for ``TopK`` the share of the values that it sends.
     """
 
     link: Link
@@ -205,6 +214,13 @@ class Differences:
             raise InputError(f"Differences({link!r}) has nothing to code with. Give a link such as LogBits(4).")
         if gain is not None and positive("gain", gain) > 1:
             raise InputError(f"gain={gain!r} would overshoot. Give a number above 0 and at most 1.")
+        if isinstance(inner, LogQuantizer) and inner.rho >= 2 * math.log(2):
+            warnings.warn(
+                f"{inner} can round a difference up to twice its size or more, so the copies never settle. "
+                "Use a rho below 1.38.",
+                HazardWarning,
+                stacklevel=2,
+            )
         object.__setattr__(self, "link", inner)
         object.__setattr__(self, "gain", gain)
 

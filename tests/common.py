@@ -20,7 +20,7 @@ UNDIRECTED = nx.Graph([(i, (i + 1) % N) for i in range(N)] + [(0, 2), (0, 3)])
 METHODS = [name for name in BY_NAME if name not in ("sgp", "s_addopt", "push_saga")]
 EXACT = [name for name in METHODS if name not in ("gp", "dgd")]
 ROW_ONLY = ["frost", "frozen", "arnh"]
-SYMMETRIC = ["dgd", "extra", "nids"]
+SYMMETRIC = ["dgd", "extra", "nids", "exact_diffusion"]
 
 digraphs = st.builds(
     dt.graphs.erdos_renyi, st.integers(2, 12), st.just(0.45), directed=st.just(True), seed=st.integers(0, 999)

@@ -129,7 +129,44 @@ def push_pull(x, g, alpha, beta, A, B, nesterov=False, **_):
         yield x
 
 
+def k_gt(x, g, alpha, beta, A, B, H):
+    c = velocity = 0
+    for r in range(10**9):
+        directions = []
+        for h in range(H):
+            directions.append(g(x) + c)
+            velocity = beta * velocity + directions[-1]
+            x = x - alpha * velocity
+            if h == H - 1:
+                z = np.mean(directions, 0)
+                c, x = c + B(r) @ z - z, A(r) @ x
+            yield x
+
+
+def led(x, g, alpha, beta, M, H=1, gamma=1.0, overlap=0):
+    """alpha, beta and M are functions of the step or the round. c is not averaged by the momentum."""
+    c, velocity, taus, late = 0, 0, [], {}
+    for k in range(10**9):
+        reach, before = alpha(k) / (1 - beta(k)), x
+        velocity = beta(k) * velocity + g(x)
+        x = x - alpha(k) * velocity - reach * c
+        taus = [*taus, 0] if k % H == 0 else taus
+        taus[-1] += np.max(reach)
+        if k % H == H - 1:
+            p = x + overlap * (x - before)
+            late[k + overlap] = p - M(k // H) @ p, max(taus[-1], 0.05 * max(taus))
+        if k in late:
+            pull, tau = late[k]
+            x, c = x - pull, c + gamma * pull / tau
+        yield x
+
+
+def exact_diffusion(x, g, alpha, beta, W, **_):
+    return led(x, g, lambda k: alpha, beta, lambda r: (np.eye(len(x)) + W) / 2)
+
+
 RECURRENCES = {
+    "exact_diffusion": exact_diffusion,
     "ab": ab,
     "abm": ab,
     "abn": abn,

@@ -40,7 +40,8 @@ def test_clipping_is_odd_and_uniform_levels_are_even():
 def test_log_bits_picks_the_nearest_level_and_packs_it(bits, size, seed, dtype):
     link, values = LogBits(bits), spread(size, seed, dtype)
     packed, arrived = link.encode(values), link(values).double().numpy()
-    assert packed.dtype == torch.uint8
+    assert packed.dtype == torch.uint8 and packed.shape[1] == link.nbytes(size, dtype)
+    assert torch.equal(link.round_(values.clone()), link(values))
     assert 0 <= packed.shape[1] - math.ceil(size / 128) * dtype.itemsize - size * bits / 8 < 3
     for row, message in enumerate(values.double().numpy()):
         for start in range(0, size, 128):

@@ -6,6 +6,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 
 import decentorch as dt
 from decentorch import graphs
@@ -129,3 +130,45 @@ def test_drawing(graph):
     assert axes.get_title() == repr(dt.Network(graph))
     links = nx.compose_all(graph).number_of_edges() if isinstance(graph, list) else graph.number_of_edges()
     assert (len(axes.lines[0].get_xdata()) if axes.lines else axes.collections[0].N) == links
+
+
+@given(st.integers(1, 130), st.integers(1, 5))
+def test_a_finite_time_cycle_gives_the_exact_mean_with_few_partners(n, degree):
+    network, product = dt.Network.finite_time(n, degree), np.eye(n)
+    for step in range(network.cycle_length):
+        matrix = dense(network, "doubly", step)
+        assert (matrix == matrix.T).all() and matrix.min() >= 0 and (matrix > 0).sum(1).max() <= degree + 1
+        product = matrix @ product
+    np.testing.assert_allclose(product, 1 / n, rtol=0, atol=1e-14)
+
+
+def test_finite_time_cycles_are_as_short_as_the_papers():
+    assert [dt.Network.finite_time(n).cycle_length for n in (6, 12, 16, 25, 100)] == [4, 5, 4, 9, 11]
+
+
+PAIRS = [[[0.5, 0.5, 0], [0.5, 0.5, 0], [0, 0, 1]], [[1, 0, 0], [0, 0.75, 0.25], [0, 0.5, 0.5]]]
+
+
+@pytest.mark.parametrize("form", [list, np.array, torch.tensor, lambda each: [sparse.csr_array(m) for m in each]])
+def test_a_list_of_matrices_is_used_in_turn(form):
+    column = reference.uniform(graphs.ring(3, directed=True))[1]
+    network = dt.Network.from_weights(row=form(PAIRS), column=column)
+    for step in range(3):
+        assert (dense(network, "row", step) == PAIRS[step % 2]).all() and (
+            dense(network, "column", step) == column
+        ).all()
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"row": [PAIRS[0], PAIRS[0]]}, "not strongly connected"),
+        ({"column": PAIRS}, r"column\[1\] is not column-stochastic"),
+        ({"row": [PAIRS[0], np.eye(2)]}, r"\[2, 3\] rows"),
+        ({"row": PAIRS, "column": [PAIRS[0]] * 3}, "row has 2 and column has 3"),
+        ({"row": [np.eye(3)[[1, 2, 0]], np.eye(3)[[2, 0, 1]]]}, "periodic"),
+    ],
+)
+def test_lists_that_cannot_work(given, message):
+    with pytest.raises(InputError, match=message):
+        dt.Network.from_weights(**given)

@@ -17,7 +17,7 @@ from decentorch.network import Network
 from decentorch.topology import Kind
 
 _FLOOR = 0.05  # τ stays above this share of its highest value, or a schedule that ends at 0 would blow up noise
-_CAUTION = 4  # one step shows less of an optimizer's reach than there is, since momentum spreads it over many
+_NUDGE, _TINY = 0.05, 1e-18
 
 
 class State(NamedTuple):
@@ -27,13 +27,14 @@ class State(NamedTuple):
     tau: Tensor  # so far in this round
     highest_tau: Tensor
     rate: Tensor  # 1/τ of the round whose messages are under way
+    scale: Tensor  # for an adaptive optimizer, about the size of the gradients that it divides by
 
 
 class ExactDiffusion(LocalStep):
     """H local steps on g + c, which end at p. Then x⁺ = Mp and c⁺ = c + γ(p − x⁺)/τ.
 
-    τ is how far the round's steps move x for each unit of gradient: Σα/(1 − β) for SGD, and measured for any other
-    optimizer. M is W, or (I + W)/2 if W has a negative eigenvalue. W has to be symmetric.
+    τ = Σα/(1 − β) is how far the round's steps move x for each unit of gradient. For an optimizer other than SGD it
+    is divided by a measured scale. M is W, or (I + W)/2 if W has a negative eigenvalue. W has to be symmetric.
 
     Args:
         optimizer, local_steps, **options: As for ``PushPull``.
@@ -78,50 +79,57 @@ class ExactDiffusion(LocalStep):
         return None
 
     def init(self, x: Tensor, wire: Wire) -> State:
-        scalars = (x.new_zeros(*x.shape[:-1], 1) for _ in range(3))
-        return State(Pull(wire, x), torch.zeros_like(x), self.velocity(x), *scalars)
+        tau, highest_tau, rate, scale = x.new_zeros(4, *x.shape[:-1], 1)
+        return State(Pull(wire, x), torch.zeros_like(x), self.velocity(x), tau, highest_tau, rate, scale.add_(1))
 
     def update(self, x: Tensor, g: Tensor, state: State, step: Step) -> None:
-        linear, talks = self.optimizer in (None, torch.optim.SGD), step.wire.talks
-        before = step.spare.copy_(x) if talks and (self.overlap or not linear) else x
-        if linear:  # c bypasses the momentum, and so takes effect at once
-            self.local(x, g, state.velocity, step, out=x)
-            minus(x, step.reach, state.c, out=x)  # x − α(m + c/(1 − β))
-            state.tau.add_(step.largest_reach)
-        else:
-            assert step.local
-            d = torch.add(g, state.c, alpha=-1 if step.local.ascends else 1, out=step.scratch)
-            self.local(x, d, state.velocity, step, out=x)  # local(x, g + c)
-            if talks:
-                self._measure(x - before, d, state)
+        pull, c, velocity, tau, _, rate, scale = state
+        adaptive, talks = self.optimizer not in (None, torch.optim.SGD), step.wire.talks
+        before = step.spare.copy_(x) if talks and (self.overlap or adaptive) else x
+        if adaptive:
+            d = torch.add(g, c, alpha=-1 if step.local and step.local.ascends else 1, out=step.scratch)
+            self.local(x, d, velocity, step, out=x)  # p = local(x, g + c)
+        else:  # for SGD, c can bypass the momentum, and so takes effect at once
+            self.local(x, g, velocity, step, out=x)
+            minus(x, step.reach, c, out=x)  # p = local(x, g) − αc/(1 − β)
+        tau.add_(step.largest_reach)
+
         if talks:
-            self._send(before.lerp_(x, 1 + self.overlap) if self.overlap else x, state, linear)
+            _end_round(state)
+            if adaptive:
+                _estimate_scale(d * (step.reach / self._caution(step.wire.network)), x - before, state)
+            heading = before.lerp_(x, 1 + self.overlap) if self.overlap else x
+            pull.send(heading, scale if adaptive else None)
+
         if (step.wire.step + 1 - self.overlap) % self.local_steps == 0:
-            self._mix(x, state, self.gain or _usual_gain(step.wire.network), linear)
+            gamma, moved = self.gain or _usual_gain(step.wire.network), pull.result()  # scale·(p − x⁺)
+            minus(x, 1 / scale, moved, out=x)  # x⁺ = Mp
+            plus(c, gamma * rate, moved, out=c)  # c⁺ = c + γ(p − x⁺)·scale/τ
 
-    def _measure(self, move: Tensor, d: Tensor, state: State) -> None:
-        """Each node finds its own τ. It may fall by half a round at most, since one step's figure is noisy."""
-        ratio = (move.norm(dim=-1, keepdim=True) / d.norm(dim=-1, keepdim=True)).nan_to_num(0, 0)
-        last = state.rate.reciprocal().nan_to_num(0, 0)
-        torch.maximum(_CAUTION * self.local_steps * ratio, last / 2, out=state.tau)
+    def _caution(self, network: Network) -> float:
+        """An adaptive optimizer averages its gradients, so c acts late. It must change slowly beside that lag."""
+        betas: Any = self.defaults.get("betas", [0])
+        lag = 1 / (1 - max(0.9, betas[0] or 0))
+        return 2 * (1 + lag / (self.local_steps * network.cycle_length))
 
-    def _send(self, p: Tensor, state: State, linear: bool) -> None:
-        torch.maximum(state.highest_tau, state.tau, out=state.highest_tau)
-        tau = torch.maximum(state.tau, _FLOOR * state.highest_tau)
-        state.rate.copy_(tau.reciprocal().nan_to_num(0, 0))
-        state.tau.zero_()
-        if not linear:  # a power of two, so that a neighbour gets it without rounding
-            state.rate.log2_().round_().clamp_(-60, 60).exp2_()
-        state.pull.send(p, None if linear else state.rate)
 
-    def _mix(self, x: Tensor, state: State, gain: float, linear: bool) -> None:
-        pull = state.pull.result()
-        if linear:
-            x.sub_(pull)  # x⁺ = Mp
-            plus(state.c, gain * state.rate, pull, out=state.c)  # c⁺ = c + γ(p − x⁺)/τ
-        else:  # each link's weight has been divided by the larger τ of its ends, which keeps the sum of c at zero
-            minus(x, state.rate.reciprocal().nan_to_num(0, 0), pull, out=x)
-            state.c.add_(pull, alpha=gain)
+def _end_round(state: State) -> None:
+    """rate = 1/τ, or 0 if no step has had a length yet."""
+    highest = torch.maximum(state.highest_tau, state.tau, out=state.highest_tau)
+    torch.maximum(state.tau, _FLOOR * highest, out=state.rate).reciprocal_().nan_to_num_(0, 0)
+    state.tau.zero_()
+
+
+def _estimate_scale(by_sgd: Tensor, move: Tensor, state: State) -> None:
+    """How many times further SGD would have moved. One step's figure is noisy, so it only nudges the neighbours' mean.
+
+    Nodes still differ in it. So a link takes the smaller scale of its ends, which keeps the sum of c at zero.
+    """
+    shared = state.pull.mean_scale
+    own = by_sgd.norm(dim=-1, keepdim=True) / move.norm(dim=-1, keepdim=True)
+    own = own.where(own.isfinite(), shared)
+    nudged = shared.lerp(own.minimum(10 * shared), _NUDGE)
+    state.scale.copy_(nudged.where(shared > 2 * _TINY, own).clamp_(min=_TINY).float())
 
 
 def _usual_gain(network: Network) -> float:

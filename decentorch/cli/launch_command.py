@@ -13,6 +13,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+import psutil
+
 from decentorch.errors import InputError
 
 _KILLS = {-getattr(signal, name) for name in ("SIGKILL", "SIGTERM") if hasattr(signal, name)}
@@ -34,7 +36,10 @@ class _Process:
 
     @property
     def returning(self) -> bool:
-        """Whether it was restarted, and has not joined the job since."""
+        """Whether it is frozen, or was restarted and has not joined the job since."""
+        with suppress(psutil.Error):
+            if self.popen.returncode is None and psutil.Process(self.popen.pid).status() == psutil.STATUS_STOPPED:
+                return True
         return bool(self.restarts) and not self._sign.exists()
 
 
@@ -45,6 +50,7 @@ def run(nproc: int, max_restarts: int, command: list[str]) -> int:
         "DECENTORCH_JOB": f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}",
         "WORLD_SIZE": str(nproc),
     }
+    environment.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")  # or each lost connection prints a C++ stack trace
     environment.setdefault("OMP_NUM_THREADS", str(max(1, (os.cpu_count() or 1) // nproc)))
     arguments, running = [sys.executable, "-u", *_python_arguments(command)], []
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
@@ -77,6 +83,8 @@ def _supervise(running: list[_Process], max_restarts: int) -> int:
                 code = _MISTAKE if each.popen.returncode == _MISTAKE else 1
         if over and running:
             _say(f"the job has finished before rank {', '.join(str(each.rank) for each in running)} was back")
+            for each in running:
+                each.popen.kill()
             break
     return code
 

@@ -179,7 +179,9 @@ def _method(name: str, flags: TrainFlags, graph: Any, network: Network) -> Metho
         raise InputError(f"{name} keeps a gradient for every sample, which suits linear models. Use s_addopt here.")
     if local:
         if not isinstance(algorithm, LocalStep):
-            raise InputError(f"{name} has no local optimizer to replace by {flags.optimizer}. Use push_pull, say.")
+            raise InputError(
+                f"{name} has no local optimizer to replace by {flags.optimizer}. Use a method such as push_pull or dgd."
+            )
         algorithm = type(algorithm)(optimizer=local)
     algorithm = shared.ordered(algorithm, flags)
     network, note = shared.network_for(algorithm, flags, graph, network)

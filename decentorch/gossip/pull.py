@@ -22,16 +22,23 @@ class Pull(nn.Module):
     """(I − M)v, the amount by which a mix would move v. M is W, or (I + W)/2 if W has a negative eigenvalue.
 
     It is worked out from what ``send`` was given, so it does not matter when the messages arrive.
+
+    Attributes:
+        mean_scale: W times the scales of the last ``send``; zero before there are any.
     """
 
     def __init__(self, wire: Wire, like: Tensor) -> None:
         super().__init__()
         self.wire, self.mix, self._scales = wire, _Disagreement(wire), DoublyStochastic(wire, exact=True)
         self.value = torch.zeros_like(like)
+        self.mean_scale = like.new_zeros(*like.shape[:-1], 1)
         self._under_way: list[tuple[Route, float]] = []
 
     def send(self, values: Tensor, scales: Tensor | None = None) -> None:
-        """Start the exchange. With a scale for each node, a link's weight is multiplied by the smaller of its ends'."""
+        """Start the exchange. With a scale for each node, a link's weight is multiplied by the smaller of its ends'.
+
+        Scales must be numbers that float32 holds.
+        """
         wire, weights = self.wire, self.mix.weights
         mixing = wire.planned if wire.bridges is None else wire.topology  # losing links only raises the eigenvalues
         if mixing.semidefinite is None:
@@ -62,7 +69,8 @@ class Pull(nn.Module):
         known, senders = np.ones(topology.nodes), topology.senders[inward]
         known[senders] = heard[topology.receivers[inward] - nodes.start, senders] / weights[inward]
         known[nodes.start : nodes.stop] = rows.sum(1).numpy()
-        known = np.exp2(np.rint(np.log2(known.clip(min=1e-300))))  # both ends must have the very same numbers
+        known = known.astype(np.float32).clip(min=1e-30)  # undo the rounding: both ends must have the same numbers
+        self.mean_scale.copy_(torch.from_numpy(heard.sum(1)).view_as(self.mean_scale))
         return replace(
             topology, weights={Kind.DOUBLY: weights * np.minimum(known[topology.senders], known[topology.receivers])}
         )
@@ -72,10 +80,15 @@ class Pull(nn.Module):
         return super().__getstate__()
 
     def node_states(self) -> list[Any]:
-        """Each local node's row of the result, and its copies."""
-        return [[row.clone(), copies] for row, copies in zip(self.result(), self.mix.node_states(), strict=True)]
+        """Each local node's row of the result, its mean scale and its copies."""
+        return [
+            [row.clone(), scale.clone(), copies]
+            for row, scale, copies in zip(self.result(), self.mean_scale, self.mix.node_states(), strict=True)
+        ]
 
     def load_node_states(self, states: list[Any], like: Tensor) -> None:
         """Restore what ``node_states`` returned."""
-        self.value.copy_(torch.stack([row for row, _ in states]))
-        self.mix.load_node_states([copies for _, copies in states], like)
+        rows, scales, copies = zip(*states, strict=True)
+        self.value.copy_(torch.stack(rows))
+        self.mean_scale.copy_(torch.stack(scales))
+        self.mix.load_node_states(list(copies), like)

@@ -44,7 +44,8 @@ def check_lrs(groups: list[dict[str, Any]], theirs: list[float], step: int) -> N
     for group, lr in zip(groups, theirs, strict=False):
         if not math.isclose(group["lr"], lr, rel_tol=0.05, abs_tol=0.01 * group.get("initial_lr", 0)):
             log.warning(
-                f"This process has joined at step {step} with lr={group['lr']:.3g}, where the job has {lr:.3g}. Before "
-                "each step, let the scheduler catch up: while scheduler.last_epoch < optimizer.steps: scheduler.step()"
+                f"This process goes on at step {step} with lr={group['lr']:.3g}, where the job had {lr:.3g}. Save and "
+                "load the scheduler's state with each checkpoint, and before each step let it catch up: "
+                "while scheduler.last_epoch < optimizer.steps: scheduler.step()"
             )
             return

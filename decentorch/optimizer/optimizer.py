@@ -96,6 +96,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         # GradScaler would skip step() after an overflow, and leave the neighbours waiting.
         self._step_supports_amp_scaling = self._stepper.remote
         transport.start(self._stepper)
+        if transport.rejoined:  # the job has taken steps, so torch need not warn of a scheduler that catches up
+            self._opt_called = True
 
     def _connect(
         self, defaults: dict[str, Any], timeout: float | None, peers: Sequence[str] | None, bridge: bool

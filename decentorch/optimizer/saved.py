@@ -60,6 +60,8 @@ def unpack(stepper: Stepper, state: dict[str, Any]) -> None:
         stored["params"] = group["params"]
         group.clear()
         group.update(stored)
+    if stepper.transport.survives and all("initial_lr" in group for group in stepper.groups):
+        stepper.expected_lrs = [group["lr"] for group in stepper.groups]
 
 
 def require_same(stepper: Stepper, state: dict[str, Any], what: str, **more: Any) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,8 @@ class Stepper:
         buckets: The trainable parameters of each group, by the group's index.
         schedule: The momentum, if it is a function of the step.
         restart_due: Whether the method is to start from the parameters as the next step finds them.
+        expected_lrs: After a jump to another step, what a scheduler should have set by the next one.
+        checkpoints: The folders and steps that were saved.
         safe_momentum: The momentum up to which there is no new hazard to warn of.
     """
 
@@ -45,7 +48,8 @@ class Stepper:
         self.buckets: dict[int, Bucket] = {}
         self.restart_due, self.safe_momentum = True, 0.0
         self.transport, self.remote = wire.transport, isinstance(wire.transport, Remote)
-        self._job_lrs: list[float] = []  # of the neighbour whose state was taken, until the next step
+        self.expected_lrs: list[float] = []
+        self.checkpoints: set[tuple[Path, int]] = set()
         self._marks: list[Any] = []
         self._overlap: Overlap | None = None
 
@@ -84,9 +88,9 @@ class Stepper:
         self.follow(param_groups)
         if not self.transport.begin_step():
             return []
-        if self._job_lrs:
-            handover.check_lrs(self.groups, self._job_lrs, self.wire.step)
-            self._job_lrs = []
+        if self.expected_lrs:
+            handover.check_lrs(self.groups, self.expected_lrs, self.wire.step)
+            self.expected_lrs = []
         self._prepare()
         broken = self._gather(grad_scale)
         if not broken or self.remote:
@@ -145,7 +149,7 @@ class Stepper:
 
     def take_over(self, state: Any, step: int) -> None:
         with torch.inference_mode(False), torch.no_grad():
-            self._job_lrs = handover.take(state, self.models, self.buckets.values(), self.groups)
+            self.expected_lrs = handover.take(state, self.models, self.buckets.values(), self.groups)
         self.wire.seek(step)
 
     def _trained(self, group: dict[str, Any]) -> list[str]:

@@ -36,7 +36,7 @@ class Remote(Transport, ABC):
 
     device: torch.device  # where a packet has to lie
     worker: Worker
-    _worked, _collective, _told = 0, "", False
+    _worked, _collective, _told, _advice = 0, "", False, ""
     _bystanders: frozenset[int] = frozenset()
 
     def __reduce__(self) -> Any:
@@ -116,7 +116,7 @@ class Remote(Transport, ABC):
             self._told = True
             log.warning(
                 f"Rank {self.rank} is at {self._collective} after {self._steps} steps, while others go on training. "
-                "Until they get there, it takes part in their steps with a gradient of zero."
+                "Until they get there, it takes part in their steps with a gradient of zero." + self._advice
             )
         self._begin_idle_step()
         self.worker.idle_step()

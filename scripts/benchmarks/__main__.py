@@ -6,7 +6,7 @@ import sys
 
 import torch
 
-from benchmarks import coding, convex, deep, overhead, processes, scaling
+from benchmarks import coding, convex, deep, diloco, overhead, processes, race, scaling
 from decentorch.errors import InputError, lookup
 
 PARTS = {
@@ -18,10 +18,13 @@ PARTS = {
     "memory": deep.memory,
     "scaling": scaling.scaling,
     "processes": processes.processes,
+    "diloco": diloco.diloco,
+    "race": race.race,
 }
+ON_REQUEST = {"diloco-grid": diloco.grid}
 
 try:
-    chosen = [lookup("benchmark", name, PARTS) for name in sys.argv[1:] or PARTS]
+    chosen = [lookup("benchmark", name, PARTS | ON_REQUEST) for name in sys.argv[1:] or PARTS]
 except InputError as error:
     sys.exit(f"Error: {error}")
 print(f"{platform.machine()}, {os.cpu_count()} cores, {torch.get_num_threads()} threads, torch {torch.__version__}")

@@ -5,11 +5,24 @@ import re
 import networkx as nx
 import numpy as np
 import pytest
+import torch
 
 import decentorch as dt
 from decentorch.errors import HazardWarning, InputError
 from decentorch.links import Clip, Differences, LogBits, LogQuantizer, TopK
-from tests.common import DIGRAPH, METHODS, ROOT, ROW_ONLY, UNDIRECTED, N, Quadratic, network_for, settings_for, weights
+from tests.common import (
+    DIGRAPH,
+    METHODS,
+    ROOT,
+    ROW_ONLY,
+    SYMMETRIC,
+    UNDIRECTED,
+    N,
+    Quadratic,
+    network_for,
+    settings_for,
+    weights,
+)
 
 CODED = Differences(LogBits(4))
 
@@ -25,9 +38,7 @@ def halves(graph):
 CONDITIONS = {
     "plain lossy link": lambda name: network_for(name, link=LogQuantizer(1 / 8)),
     "4-bit differences": lambda name: network_for(name, link=CODED),
-    "changing graph": lambda name: dt.Network(
-        halves(UNDIRECTED if name in ("dgd", "extra", "nids", "hbnp_gt") else DIGRAPH)
-    ),
+    "changing graph": lambda name: dt.Network(halves(UNDIRECTED if name in (*SYMMETRIC, "hbnp_gt") else DIGRAPH)),
     "drops, digraph": lambda name: dt.Network(DIGRAPH, drop=0.3),
     "drops, undirected": lambda name: dt.Network(UNDIRECTED, drop=0.3),
     "drops and 4 bits": lambda name: network_for(name, drop=0.3, link=CODED),
@@ -85,6 +96,25 @@ def test_top_k_differences_are_exact():
     problem = Quadratic()
     models, network = problem.models(), dt.Network(DIGRAPH, link=Differences(TopK(1)))
     assert problem.solve(models, dt.DecentralizedOptimizer(models, network, lr=0.02)) < 1e-10
+
+
+@pytest.mark.parametrize(
+    "graph", [nx.star_graph(7), dt.graphs.exponential(16), dt.graphs.one_peer_exponential(8)], ids=str
+)
+@pytest.mark.parametrize(
+    "link", [LogBits(2), LogBits(2, 512), LogBits(3), TopK(0.3), LogQuantizer(0.7), LogQuantizer(1), Clip(2)], ids=str
+)
+def test_coarse_links_settle_at_their_default_gain(link, graph):
+    mix = dt.gossip.ColumnStochastic(dt.Network(graph, link=Differences(link)))
+    values = torch.randn(mix.wire.network.nodes, 512, dtype=torch.float64)
+    for _ in range(300):
+        before, values = values, mix(values)
+    assert (values - before).abs().max() < 1e-6
+
+
+def test_a_quantizer_that_overshoots_is_warned_of():
+    with pytest.warns(HazardWarning, match="below 1.38"):
+        Differences(LogQuantizer(1.4))
 
 
 def test_clipping_below_the_optimum_gives_no_consensus():

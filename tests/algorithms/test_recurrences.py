@@ -63,7 +63,9 @@ def test_iterates_with_nesterovs_schedule(name):
     follow(name, 1e-3, nesterov_schedule)
 
 
-@pytest.mark.parametrize("name", [name for name in METHODS if name not in ("gp", "extra", "nids", "push_pull")])
+@pytest.mark.parametrize(
+    "name", [name for name in METHODS if name not in ("gp", "extra", "nids", "push_pull", "exact_diffusion")]
+)
 def test_iterates_when_stepping_first(name):
     follow(name, **settings_for(name), step_first=True)
 
@@ -134,7 +136,7 @@ def test_one_node_is_the_centralized_method(name):
     models = problem.models()
     algorithm = BY_NAME[name](dt=1 - beta) if name == "hbnp_gt" else name
     optimizer = dt.DecentralizedOptimizer(models, nx.empty_graph(1), algorithm, lr=lr, momentum=beta)
-    heavy = beta * (name in ("abm", "arnh", "dgd", "push_pull"))
+    heavy = beta * (name in ("abm", "arnh", "dgd", "push_pull", "exact_diffusion"))
     nesterov = beta * (name in ("abn", "frozen", "arnh", "addopt_nesterov"))
     x = before = ahead = problem.start
     for _ in range(20):

@@ -57,6 +57,11 @@ while not os.path.exists('back'): time.sleep(0.05)
     assert code == 0 and "finished before rank 1 was back" in printed
 
 
+def test_a_process_that_is_frozen_at_the_end_is_not_waited_for(tmp_path):
+    code, printed = launch("import signal; rank and os.kill(os.getpid(), signal.SIGSTOP)", tmp_path)
+    assert code == 0 and "finished before rank 1 was back" in printed
+
+
 def test_a_missing_script_and_a_stop(tmp_path):
     done = subprocess.run([*LAUNCH, "--nproc=2", "none.py"], cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stderr[:34]) == (2, "Error: There is no script none.py.")

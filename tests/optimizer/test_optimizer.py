@@ -15,7 +15,7 @@ from torch.nn.functional import mse_loss
 from torch.optim import lr_scheduler
 
 import decentorch as dt
-from decentorch.algorithms import ARNH, DGD, HBNPGT, PushPull, nesterov_schedule
+from decentorch.algorithms import ARNH, DGD, HBNPGT, ExactDiffusion, PushPull, nesterov_schedule
 from decentorch.errors import HazardWarning, InputError, NonFiniteGradient
 from decentorch.links import Differences, LogBits
 from tests import reference
@@ -255,6 +255,10 @@ RESUMABLE = [
     ("abn", dt.Network([DIGRAPH, DIGRAPH.reverse()]), {"lr": 0.01, "momentum": nesterov_schedule}, torch.float64),
     (PushPull(optim.AdamW), dt.Network(DIGRAPH, drop=0.3), {"lr": np.linspace(0.01, 0.02, N)}, torch.bfloat16),
     (DGD(optim.NAdam), UNDIRECTED, {"lr": 0.01}, torch.float64),
+    (PushPull(local_steps=4), dt.Network(DIGRAPH, link=CODED, drop=0.3), {"lr": 0.05, "momentum": 0.5}, torch.float32),
+    (DGD(local_steps=3), dt.Network.finite_time(N), {"lr": 0.05}, torch.float32),
+    (ExactDiffusion(local_steps=3, overlap=2), dt.Network(UNDIRECTED, link=CODED), {"lr": 0.05}, torch.float32),
+    (ExactDiffusion(optim.Adam, local_steps=3, overlap=2), dt.Network.finite_time(N), {"lr": 0.01}, torch.float32),
     (PushPull(optim.Adafactor), DIGRAPH, {"lr": 0.01}, torch.float32),
 ]
 

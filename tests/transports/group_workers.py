@@ -18,7 +18,7 @@ import torch.distributed as dist
 from torch import nn
 
 import decentorch as dt
-from decentorch.algorithms import PushPull
+from decentorch.algorithms import DGD, PushPull
 from decentorch.errors import HazardWarning, InputError, NonFiniteGradient, PeerError
 from decentorch.links import Differences, LogBits, LogQuantizer, TopK
 from decentorch.transports import joining
@@ -49,6 +49,11 @@ def cases(graph):
     yield "frozen", dt.Network(graph, link=CODED)
     yield "ab", dt.Network(graph, link=Differences(TopK(2)))
     yield "gp", dt.Network(graph, link=LogQuantizer(0.1), drop=0.3)
+    yield PushPull(local_steps=3), dt.Network([graph, graph.reverse()], link=CODED)
+    yield DGD(local_steps=2), dt.Network.finite_time(n)
+    for local in (None, torch.optim.Adam):  # step 5 finds a transfer under way
+        preset = dt.presets.slow_network(n, optimizer=local)
+        yield preset["algorithm"], preset["network"]
 
 
 def matches(folder):

@@ -34,8 +34,8 @@ def test_the_order_and_repetition_of_news_do_not_matter(news, random):
     assert reduce(View.merged, news) == reduce(View.merged, (View.parse(each.text) for each in shuffled))
 
 
-def report(step, history, members, kin=(), stepping=True):
-    return Report(stepping, step, 0, 0, history, [list(each) for each in kin], list(members), False, "")
+def report(step, history, members, kin=(), stepping=True, peak=3):
+    return Report(stepping, step, 0, 0, history, [list(each) for each in kin], list(members), peak, False, "")
 
 
 def test_the_larger_side_of_a_partition_wins_although_the_other_is_ahead():
@@ -50,6 +50,11 @@ def test_a_process_that_slept_through_its_exclusion_does_not_win():
 def test_a_process_that_missed_the_end_of_a_meeting_keeps_its_state():
     done = report(7, "b", [0, 1, 2], [(0, "a"), (1, "a")])
     assert decide({0: report(6, "a", [0, 1]), 1: done, 2: report(0, "new", [], stepping=False)}).current == [0, 1]
+
+
+def test_a_process_that_started_anew_alone_does_not_outrank_the_job_that_was_frozen():
+    frozen = report(700, "a", [0, 1, 2])
+    assert decide({0: frozen, 1: frozen, 2: report(5000, "b", [2], peak=1)}).current == [0, 1]
 
 
 def test_a_meeting_that_changes_nothing_restarts_nothing():

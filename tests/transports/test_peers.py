@@ -3,6 +3,7 @@
 import os
 import pickle
 import signal
+import threading
 import time
 from functools import partial
 from unittest import mock
@@ -24,7 +25,7 @@ from tests.transports.group_workers import CODED, FOUR, cases, steps
 from tests.transports.jobs import FIVE, Job
 
 KILL, STOP, CONTINUE = signal.SIGKILL, signal.SIGSTOP, signal.SIGCONT
-ALL = range(5)
+ALL, PRESET = range(5), dt.presets.slow_network(6)
 
 
 def trains(peer, until=None, dies_in=None, **settings):
@@ -80,6 +81,17 @@ def test_the_rest_go_on_after_a_kill_and_all_after_the_restart(victims, tmp_path
         assert "rank 0 (node 0) is back" in job.log(2) and "Rank 0 joins the job" in job.log(0)
 
 
+def test_a_freeze_within_the_timeout_is_no_fault(tmp_path):
+    with Job(tmp_path, 2, trains, network=nx.path_graph(2)) as job:
+        job.start().until(lambda: job.status(0))
+        job.signal(STOP, 0)
+        time.sleep(3)
+        job.signal(CONTINUE, 0)
+        woke_at = job.status(0)["steps"]
+        job.until(lambda: job.status(0)["steps"] > woke_at + 300)
+        assert job.log() == ""
+
+
 def test_a_frozen_process_is_dropped_alone_and_comes_back(tmp_path):
     with Job(tmp_path, 5, trains, timeout=3) as job:
         job.start().until(lambda: job.status(0).get("absent") == [])
@@ -105,6 +117,28 @@ def test_a_death_during_a_rejoin(who, tmp_path):
         assert [job.status(rank)["jumps"] for rank in ALL] == [0] * 5
 
 
+def sends_long_packets(peer):
+    model = nn.Linear(2000, 1000, bias=False)
+    optimizer = dt.DecentralizedOptimizer(model, nx.path_graph(2), lr=0.1, timeout=20, peers=peer.peers)
+    if peer.rank:  # die when a packet is half way, in either direction
+        post = optimizer._wire.transport.post
+        optimizer._wire.transport.post = lambda *packets: (
+            post(*packets),
+            time.sleep(0.001),
+            os.kill(os.getpid(), KILL),
+        )
+        time.sleep(0.1)
+    for _ in range(2):
+        optimizer.step()
+    assert optimizer.absent == {1}
+
+
+@pytest.mark.parametrize("attempt", range(3))
+def test_a_death_in_mid_packet(attempt, tmp_path):
+    with Job(tmp_path, 2, sends_long_packets) as job:
+        job.start().ends(0)
+
+
 def changing(step):
     return dt.graphs.erdos_renyi(6, 0.4, directed=True, seed=step % 7)
 
@@ -116,6 +150,8 @@ def changing(step):
         ("push_pull", dt.Network(dt.graphs.one_peer_exponential(6), link=CODED, drop=0.1), 0.1),
         ("frost", DIGRAPH, 0.015),
         (FROZEN(exact_perron=True), dt.Network(DIGRAPH, link=CODED), 0.015),
+        (PRESET["algorithm"], PRESET["network"], 0.1),
+        (PushPull(local_steps=3), DIGRAPH, 0.08),
         ("nids", nx.path_graph(6), 0.2),
         ("hbnp_gt", UNDIRECTED, 0.15),
     ],
@@ -235,6 +271,33 @@ def test_collectives_logs_and_checkpoints_among_the_survivors(tmp_path):
         assert [job.status(rank)["x"][0] for rank in range(3)] == x[[0, 0, 1]].tolist()
 
 
+def saves(peer, until, at):
+    optimizer = peer.build(nx.path_graph(2), timeout=1)
+    dt.checkpoint.load(peer.folder / at, optimizer)
+    peer.tell(resumed=optimizer.steps)
+    while optimizer.steps < until:
+        peer.step()
+        time.sleep(0.002)
+        if optimizer.steps % 10 == 0:
+            dt.checkpoint.save(peer.folder / at, optimizer)
+
+
+def test_a_node_without_a_file_that_starts_alone_resumes_from_anothers(tmp_path):
+    with Job(tmp_path, 2, saves, at="shared") as job:
+        job.start(0, until=20).ends(0)
+        job.start(1, until=0).ends(1)
+        assert job.status(1)["resumed"] == 20
+
+
+def test_a_job_that_started_over_keeps_later_checkpoints(tmp_path):
+    with Job(tmp_path, 2, saves, at="first disk") as job:
+        job.start(0, until=20).ends(0)
+        (tmp_path / "first disk/step-000000020").rename(later := tmp_path / "first disk/step-000090000")
+        job.start(1, until=10**6, at="second disk").until(lambda: job.status(1))
+        job.start(0, until=10**6).until(lambda: job.log(0).count("It is kept") > 2)
+        assert (later / "node-00000.pt").exists()
+
+
 def has_fewer_batches(peer):
     optimizer = peer.build(dt.graphs.ring(3, directed=True))
     saves = partial(dt.checkpoint.save, peer.folder / "saved", optimizer)
@@ -316,6 +379,27 @@ def test_a_process_does_not_start_over_when_the_job_has_finished(tmp_path):
     with Job(tmp_path, 2, is_done_or_late) as job:
         job.start(1).until(lambda: job.status(1))
         job.start(0, late=True).ends(0)
+
+
+def wakes_late(peer):
+    optimizer = peer.build(nx.path_graph(2), timeout=2)
+    if peer.rank == 1:
+        os.kill(os.getpid(), STOP)
+        with pytest.raises(PeerError, match="too late to join: rank 0 has finished"):
+            peer.train(100)
+        return
+    peer.train(10)
+    optimizer.close()
+    assert not [each for each in threading.enumerate() if "watch" in each.name]  # one would abort the exit on waking
+    peer.tell(closed=True)
+    time.sleep(60)
+
+
+def test_a_process_that_wakes_after_the_end_does_not_train_alone(tmp_path):
+    with Job(tmp_path, 2, wakes_late) as job:
+        job.start().until(lambda: job.status(0).get("closed"))
+        job.signal(CONTINUE, 1)
+        job.ends(1)
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,7 @@ class Run:
     seconds: float = 0.0
     tuning_seconds: float = 0.0
     note: str = ""
-    all_reduce_bytes: int = 0
+    all_reduce_bytes: int = field(default=0, repr=False)
 
     def __getitem__(self, metric: str) -> float:
         return self.rows[-1][metric]

@@ -80,10 +80,10 @@ def train(job: Job, methods: Sequence[Method], baseline: Method | None, title: s
             continue
         try:
             training = _Training(job, method, local_nodes(method.network.nodes))
+            runs.append(training.run())
         except JobOver:  # the other peers have finished this method
             reports = False
             continue
-        runs.append(training.run())
         reports = leads(training.optimizer)
         if stores:
             _store(job.folder, runs)

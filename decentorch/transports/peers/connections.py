@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Collection, Iterable
 from datetime import timedelta
 from typing import Any
+from weakref import WeakSet
 
 import torch
 import torch.distributed as dist
@@ -17,9 +18,12 @@ from torch import Tensor
 from decentorch.transports.base import Pending
 from decentorch.transports.joining import cause
 from decentorch.transports.peers.lookout import Lookout
-from decentorch.transports.remote import FOREVER, sever
+from decentorch.transports.peers.view import State
+from decentorch.transports.peers.waiter import Waiter
+from decentorch.transports.remote import sever
 
 _PATIENCE = timedelta(seconds=10)  # for two processes that have each other's address to connect
+connecting: WeakSet[threading.Thread] = WeakSet()  # one that ended while Python shuts down would abort the process
 
 
 class Interrupted(Exception):
@@ -37,7 +41,8 @@ class Connections:
         self._lookout, self._device, self.meeting, self._members = lookout, device, meeting, set(members)
         self._groups: dict[int, Any] = {}
         self._lock, self.closed, self.problem = threading.Lock(), False, ""
-        self.threads: list[threading.Thread] = []
+        self._idle: list[Waiter] = []
+        self._cut: set[int] = set()
 
     def connect(self, ranks: Iterable[int]) -> None:
         """Make the connections that are still missing. Their other ends do so at the same point."""
@@ -45,8 +50,8 @@ class Connections:
             return
         self._lookout.linked.update(missing)
         self._lookout.stir()
-        self.threads = [threading.Thread(target=self._connect, args=(rank,), daemon=True) for rank in missing]
-        for thread in self.threads:
+        for rank in missing:
+            connecting.add(thread := threading.Thread(target=self._connect, args=(rank,), daemon=True))
             thread.start()
         while missing := [rank for rank in missing if rank not in self._groups]:
             if self.closed or self._overtaken(missing):
@@ -63,13 +68,23 @@ class Connections:
         return self._start("recv", rank, tensor, tag)
 
     def wait(self, pending: Pending) -> None:
-        """Finish transfers. It is the lookout that ends the wait for a frozen process."""
+        """Finish transfers. There is no timeout: it is for the lookout to tell a frozen process from a slow one."""
+        if not pending:
+            return
+        with self._lock:
+            waiter = self._idle.pop() if self._idle else Waiter()
+        waiter.begin(list(pending))
+        outcome, hopeless = None, False
         try:
-            for _, work in pending:
-                work.wait(FOREVER)
-        except RuntimeError as error:
-            self.close()
-            raise Interrupted from error
+            while (outcome := waiter.outcome(0.05)) is None and not hopeless:  # what has arrived gets one more turn
+                hopeless = self.closed or self._has_hung_up(waiter.rank)
+        finally:
+            with self._lock:
+                self._idle.append(waiter)
+            if not outcome or self.closed:
+                self.close()
+        if not outcome:
+            raise Interrupted
 
     def write(self, rank: int, packed: Tensor, tag: int) -> None:
         """Send bytes whose number the other end does not know."""
@@ -85,16 +100,17 @@ class Connections:
         """Close one connection, from any thread."""
         self._lookout.linked.discard(rank)
         if group := self._groups.get(rank):
+            self._cut.add(rank)
             sever(group, self._place(rank))
 
     def close(self) -> None:
         """Close them all."""
         with self._lock:
-            if self.closed:
-                return
-            self.closed = True
-        for rank in list(self._groups):
+            was_open, self.closed, idle, self._idle = not self.closed, True, self._idle, []
+        for rank in list(self._groups) if was_open else []:
             self.cut(rank)
+        for waiter in idle:
+            waiter.begin(None)
 
     def _place(self, rank: int) -> int:
         """The other end's rank in the group of two."""
@@ -108,6 +124,15 @@ class Connections:
         except RuntimeError as error:
             self.close()
             raise Interrupted from error
+
+    def _has_hung_up(self, rank: int) -> bool:
+        view = self._lookout.view
+        gone = view.entries[rank][1] not in (
+            State.ALIVE,
+            State.FINISHED,
+            State.EXITED,
+        )  # those two wait until we are done
+        return rank in self._cut or (view.name != self.meeting and (gone or rank in view.reports))
 
     def _overtaken(self, ranks: Collection[int]) -> bool:
         """Whether one of these ranks is gone, or some member is already at a later meeting."""

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -30,6 +31,7 @@ class Lookout:
         linked: Ranks to watch whatever the view says, because a step may be waiting for them.
         watch_all: Whether to watch every rank, and not only the neighbours.
         strangers: For each rank whose address is held by a process that does not fit, how it differs.
+        dropped_at: When this process last heard that it had been found silent.
         progress: The ``meeting``, ``begun`` and ``done`` of the pulse.
     """
 
@@ -57,6 +59,7 @@ class Lookout:
         self.linked: set[int] = set()
         self.strangers: dict[int, str] = {}
         self.watch_all = self.closed = False
+        self.dropped_at = -math.inf
         self._judged: dict[int, tuple[int, float]] = {}  # each watched rank's incarnation, and since when
         self._started = self.changed_at = self._stirred = time.monotonic()
         self._return_at, self._penalty, self._awake_since = 0.0, 0.0, self._started
@@ -112,16 +115,19 @@ class Lookout:
             self.publish()
 
     def stop(self) -> None:
-        """End the threads, apart from any that a frozen process holds."""
+        """End the threads. One that ended while Python shuts down would abort the process."""
         self._stopped = True
         self.stir()
         self._thread.join()
-        for watcher in self.watchers.values():
+        watchers = [each for each in threading.enumerate() if isinstance(each, Watcher) and each.lookout is self]
+        for watcher in watchers:
             watcher.stopped.set()
         self.stir()
-        deadline = time.monotonic() + 0.5
-        for watcher in self.watchers.values():
+        deadline = time.monotonic() + 0.3
+        for watcher in watchers:
             watcher.join(max(0, deadline - time.monotonic()))
+        for watcher in watchers:
+            watcher.release()
 
     # What the watchers call
 
@@ -200,6 +206,7 @@ class Lookout:
             again = self._awake_since < self._return_at > now - 3 * self.timeout
             self._penalty = min(max(2 * self._penalty, self.timeout), 20 * self.timeout) if again else 0.0
             self._return_at = now + self._penalty
+            self.dropped_at = now
         if now < self._return_at:
             return view
         self._incarnation = incarnation + 1

@@ -14,6 +14,7 @@ class Report(NamedTuple):
         history: The name of its last meeting; before the first, a name of its own.
         kin: The ``history`` that each rank brought to that meeting, if it needed no neighbour's state.
         members: Who was at that meeting. It is empty if the process has no state worth keeping.
+        peak: The most members that its job has had. One that was started anew by a few does not outrank it.
         restart: Whether its method has to start afresh anyway.
         contents: A digest of which parameters it trains, in which groups and types.
     """
@@ -25,6 +26,7 @@ class Report(NamedTuple):
     history: str
     kin: list[list[int | str]]
     members: list[int]
+    peak: int
     restart: bool
     contents: str
 
@@ -51,7 +53,8 @@ class Verdict(NamedTuple):
 def decide(reports: Mapping[int, Report]) -> Verdict:
     """The larger side of a partition sets the state, and of equal sides the one that is further on."""
     reports = dict(sorted(reports.items()))
-    running = [rank for rank, report in reports.items() if report.members]
+    peak = max((report.peak for report in reports.values() if report.members), default=0)
+    running = [rank for rank, report in reports.items() if report.members and report.peak == peak]
     if running:
         standing = [rank for rank in running if not any(_dropped(rank, other, reports) for other in running)] or running
         leader = max(standing, key=lambda rank: (len(reports[rank].members), reports[rank].step))

@@ -23,12 +23,13 @@ _FATES = {
     State.DEAD: "has died",
     State.STRANGER: "was turned away",
     State.WAITING: "waits for the next step",
+    State.EXITED: "has exited",
     State.FINISHED: "has finished",
 }
 
 
 class JobOver(PeerError):
-    """A process started when the others had already finished."""
+    """A process started, or woke, when the others had already finished."""
 
 
 class Membership:
@@ -50,6 +51,7 @@ class Membership:
         self.members: list[int] = []
         self.calls, self.spoiled, self.rejoined = 0, False, False
         self._history, self._reported = f"{lookout.rank} {lookout.birth}", ""
+        self._peak = 0
         self._kin: list[list[int | str]] = []
         self._told = set(range(len(lookout.addresses)))  # the members, as the log has them
         self._without_newcomers: View | None = None
@@ -73,7 +75,7 @@ class Membership:
             self.worker.cancel_transfers()
             view, plan, reports = self._gather_reports(self._report(stepping, contents))
             verdict = decide(reports)
-            self._require_welcome(view, reports)
+            self._require_welcome(view, reports, verdict)
             if len(verdict.current) < len(reports) and not verdict.model:
                 self._defer(view, verdict)
                 continue
@@ -88,7 +90,7 @@ class Membership:
 
     def _report(self, stepping: bool, contents: str) -> Report:
         step, sent, restart = self.worker.standing()
-        history = self._history, self._kin, self.members
+        history = self._history, self._kin, self.members, self._peak
         return Report(stepping, step, self.calls, sent, *history, restart or self.spoiled, contents)
 
     def _gather_reports(self, report: Report) -> tuple[View, Plan, dict[int, Report]]:
@@ -112,19 +114,20 @@ class Membership:
             else:
                 lookout.pause()
 
-    def _require_welcome(self, view: View, reports: dict[int, Report]) -> None:
-        """Refuse to start a job anew where one that does not fit is running, or this one has ended."""
-        if any(report.members for report in reports.values()):
-            return
-        if len(strangers := list(self.lookout.strangers.values())) >= len(reports):
+    def _require_welcome(self, view: View, reports: dict[int, Report], verdict: Verdict) -> None:
+        """Refuse to go on alone where a job that does not fit is running, or this one has ended."""
+        lookout, starting = self.lookout, not any(report.members for report in reports.values())
+        if starting and len(strangers := list(lookout.strangers.values())) >= len(reports):
             time.sleep(1)  # for the other side to notice too
             raise InputError(
-                f"Rank {self.lookout.rank} cannot join: {strangers[0]}. Start every process with the same script and "
+                f"Rank {lookout.rank} cannot join: {strangers[0]}. Start every process with the same script and "
                 "settings, or give this job addresses of its own."
             )
-        if finished := [rank for rank, (_, state) in enumerate(view.entries) if state == State.FINISHED]:
+        woke = time.monotonic() - lookout.dropped_at < lookout.timeout and lookout.rank in verdict.current
+        suspects = range(len(view.entries)) if starting else self.members if woke else []
+        if finished := [rank for rank in suspects if view.entries[rank][1] == State.FINISHED]:
             raise JobOver(
-                f"Rank {self.lookout.rank} is too late to join: rank {finished[0]} has finished, and no other is "
+                f"Rank {lookout.rank} is too late to join: rank {finished[0]} has finished, and no other is "
                 "still training. To run the job again, start all its processes anew."
             )
 
@@ -157,6 +160,7 @@ class Membership:
     def _commit(self, view: View, plan: Plan, reports: dict[int, Report], verdict: Verdict) -> None:
         self.members, self.verdict, self.calls, self.spoiled = plan.members, verdict, verdict.calls, False
         self._history, self._kin = view.name, [[rank, reports[rank].history] for rank in verdict.current]
+        self._peak = max(len(plan.members), *(reports[rank].peak for rank in verdict.current))
         self.tree = Tree(self.connections, plan.graph, self.lookout.rank, plan.members[:1])
         self.worker.regroup(plan.lost, plan.bridges, verdict.bytes_sent, restart=verdict.restart)
 

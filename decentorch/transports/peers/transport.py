@@ -18,9 +18,10 @@ from torch import Tensor
 
 from decentorch.errors import InputError
 from decentorch.network import Network
+from decentorch.tools.ending import Ending
 from decentorch.transports.base import Pending, Worker
 from decentorch.transports.peers.addresses import Address, listen
-from decentorch.transports.peers.connections import Interrupted
+from decentorch.transports.peers.connections import Interrupted, connecting
 from decentorch.transports.peers.lookout import Lookout
 from decentorch.transports.peers.membership import Membership
 from decentorch.transports.peers.plan import Planner
@@ -44,6 +45,7 @@ class Peers(Remote):
     """
 
     survives = True
+    _advice = " If a process has rejoined and counts its steps from 0, let its loop follow optimizer.steps."
     device = torch.device("cpu")
 
     def __init__(
@@ -61,6 +63,7 @@ class Peers(Remote):
         self._facts = {**facts, "choice of bridge": bridge}
         self._contents, self._begun, self._unsettled, self._closed = "", 0, False, False
         self._membership: Membership | None = None
+        self._ending = Ending()
 
     def start(self, worker: Worker) -> None:
         address = self.addresses[self.rank]
@@ -83,11 +86,7 @@ class Peers(Remote):
         turns[address] += 1
         self._membership = Membership(self._lookout, listener.device, worker, self.name_of)
         _open[address] = self
-        try:
-            self._meet(stepping=False)
-        except BaseException:
-            self._leave(State.DEAD)
-            raise
+        self._meet(stepping=False)
         if sign := os.environ.get("DECENTORCH_JOINED"):  # for decentorch launch
             with suppress(OSError):
                 Path(sign).touch()
@@ -172,7 +171,11 @@ class Peers(Remote):
 
     def _meet(self, *, stepping: bool) -> bool:
         self._begun = 0
-        took_over = self.membership.meet(stepping=stepping, contents=self._contents)
+        try:
+            took_over = self.membership.meet(stepping=stepping, contents=self._contents)
+        except BaseException:
+            self._leave(State.DEAD)
+            raise
         self._unsettled = False
         return took_over
 
@@ -262,18 +265,18 @@ class Peers(Remote):
     def _leave(self, state: State) -> None:
         if self._closed or not self._membership:
             return
-        if state is State.FINISHED:
+        if state is not State.DEAD:
             self.worker.settle()
         self._lookout.leave(state)
         connections, deadline = self._membership.connections, time.monotonic() + self.timeout
         while (
-            state is State.FINISHED and not connections.closed and self._still_needed() and time.monotonic() < deadline
+            state is not State.DEAD and not connections.closed and self._still_needed() and time.monotonic() < deadline
         ):
             self._lookout.pause()
         connections.close()
         self._lookout.stop()
-        for thread in connections.threads:
-            thread.join(1)
+        for thread in list(connecting):
+            thread.join(15)
         self._closed = True
         _open.pop(self.addresses[self.rank], None)
 
@@ -293,4 +296,5 @@ class Peers(Remote):
 def _at_exit() -> None:
     for transport in list(_open.values()):
         if transport._pid == os.getpid():
-            transport._leave(State.DEAD if hasattr(sys, "last_value") else State.FINISHED)
+            ended = State.FINISHED if transport._ending.was_normal() else State.EXITED
+            transport._leave(State.DEAD if hasattr(sys, "last_value") else ended)

@@ -16,7 +16,8 @@ class State(enum.IntEnum):
     DEAD = 2
     STRANGER = 3
     WAITING = 4
-    FINISHED = 5
+    EXITED = 5
+    FINISHED = 6
 
 
 @dataclass(frozen=True)

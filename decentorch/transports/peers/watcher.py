@@ -1,13 +1,16 @@
 """One thread's watch on one other process: read its signs of life, and trade news with it."""
 
 import json
+import os
 import selectors
 import socket
 import threading
 import time
+from contextlib import suppress
 from datetime import timedelta
 from typing import Any, NamedTuple, Protocol
 
+import psutil
 import torch.distributed as dist
 
 from decentorch.transports.peers.addresses import Address
@@ -52,6 +55,7 @@ class Watcher(threading.Thread):
         self.heard_at, self.stopped = time.monotonic(), threading.Event()
         self.pulse: Pulse | None = None
         self.store: Any = None
+        self._place: tuple[tuple[str, int], ...] = ()
         self.start()
 
     def run(self) -> None:
@@ -68,11 +72,26 @@ class Watcher(threading.Thread):
             self.store = self.pulse = None
             self.stopped.wait(_RETRY if self._incarnation else 0.05)
 
+    def release(self) -> None:
+        """If a frozen process still holds this thread in a call to its store, break the connection."""
+        deadline = time.monotonic() + 5
+        while (
+            self._place and self.is_alive() and time.monotonic() < deadline
+        ):  # a client that is connecting tries again
+            with suppress(psutil.Error, OSError):
+                for each in psutil.Process().net_connections("tcp"):
+                    if each.raddr in self._place:
+                        with socket.socket(fileno=os.dup(each.fd)) as connection:
+                            connection.shutdown(socket.SHUT_RDWR)
+            self.join(0.2)
+
     def _watch(self, canary: socket.socket) -> None:
         """The canary is an idle connection that closes with the process. A failing store prints stack traces."""
         host, port = canary.getpeername()[:2]
+        self._place = (host if ":" in host else f"::ffff:{host}", port), (host, port)  # torch prefers IPv6 sockets
         _require_open(canary, 0.01)
         self.store = dist.TCPStore(host, port, timeout=timedelta(seconds=2), wait_for_workers=False)
+        self.store.set_timeout(timedelta(days=20))  # a late answer is no error
         about: dict[str, Any] = {}
         while not self.stopped.is_set():
             _require_open(canary, 0)
