@@ -43,7 +43,7 @@ def whole(name: str, value: Any, least: int = 1) -> int:
 
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     """Return ``value`` if it is a finite number above zero, or zero where that is allowed."""
-    number = float(value) if isinstance(value, numbers.Real) else math.nan
+    number = float(value) if isinstance(value, float | numbers.Real) else math.nan
     if not (0 < number < math.inf or (or_zero and number == 0)):
         bound = "of at least 0" if or_zero else "above 0"
         raise InputError(f"{name}={value!r} is not allowed: give a finite number {bound}.")

@@ -12,14 +12,14 @@ from typing import TypeAlias
 
 import torch
 from torch import Tensor
-from torch.nn.functional import hardshrink
+from torch.nn.functional import hardshrink, pad
 
 from decentorch.errors import HazardWarning, InputError, positive, whole
 from decentorch.tools.bits import pack, packed_size, reinterpret, unpack
 
 __all__ = ["Clip", "Differences", "Link", "LogBits", "LogQuantizer", "TopK", "UniformQuantizer"]
 
-_CACHED = 2**18  # values
+CACHED = 2**19  # values that stay in the cache while they are rounded
 
 
 class Link:
@@ -110,31 +110,32 @@ class LogBits(Link):
         # Two bits carry only the values above half of their block's largest, which are fewer the longer it is.
         return 1.0 if self.bits > 2 else 0.4 * (128 / max(128, min(self.block, size))) ** 0.2
 
-    def encode(self, values: Tensor) -> Tensor:
-        codes, scales, top = torch.empty_like(values, dtype=torch.uint8), [], self._top
-        for blocks, out in zip(self._blocks(values.detach()), self._blocks(codes), strict=True):
-            levels, scale = self._levels(blocks)
-            signs = levels.signbit()
-            out.copy_(levels.view(torch.int32).bitwise_right_shift_(23))  # the exponents; code c stands for 2^(c − top)
-            out.clamp_(min=127 - top).sub_(127 - top).add_(signs, alpha=top + 1)
-            scales.append(scale.squeeze(-1))
-        return torch.cat([reinterpret(torch.cat(scales, -1), torch.uint8), pack(codes, self.bits)], -1)
+    def encode(self, values: Tensor, arrived: Tensor | None = None) -> Tensor:
+        """The packed bits. ``arrived``, which may be ``values``, is filled with what they will decode to."""
+        size, top = values.shape[-1], self._top
+        levels, scales = self._levels(self._blocks(values.detach()))
+        if arrived is not None:
+            arrived.copy_((levels * scales).flatten(-2)[..., :size])
+        floats = levels.view(torch.int32).flatten(-2)[..., :size]
+        exponents = floats.bitwise_right_shift_(23).to(torch.uint8)
+        signs = floats.bitwise_right_shift_(8).to(torch.uint8).bitwise_and_(top + 1)
+        codes = exponents.clamp_(min=127 - top).sub_(127 - top).add_(signs)  # c stands for 2^(c − top), and 0 for 0
+        return torch.cat([reinterpret(scales.squeeze(-1), torch.uint8), pack(codes, self.bits)], -1)
 
     def decode(self, packed: Tensor, size: int, dtype: torch.dtype) -> Tensor:
         top, head = self._top, math.ceil(size / self.block) * dtype.itemsize
-        codes, scales = unpack(packed[..., head:], self.bits, size), reinterpret(packed[..., :head], dtype)
+        codes = self._blocks(unpack(packed[..., head:], self.bits, size))
         levels = codes & top
         exponents = (levels + (127 - top)).mul_(levels.clamp_(max=1))
         floats = exponents.int().add_((codes >> (self.bits - 1)).int(), alpha=256).bitwise_left_shift_(23)
-        values = floats.view(torch.float32).to(dtype)
-        for blocks, scale in zip(self._blocks(values), scales.split(size // self.block or 1, -1), strict=True):
-            blocks.mul_(scale.unsqueeze(-1))
-        return values
+        blocks = floats.view(torch.float32).to(dtype)
+        return blocks.mul_(reinterpret(packed[..., :head], dtype).unsqueeze(-1)).flatten(-2)[..., :size]
 
     def round_(self, values: Tensor) -> Tensor:
-        """The map q in place, without packing and unpacking. A few rows at a time stay in the cache."""
-        for rows in values.split(max(1, _CACHED // math.prod(values.shape[1:]))) if values.ndim > 1 else [values]:
-            for blocks in self._blocks(rows):
+        """The map q in place, for rows of messages, without packing and unpacking."""
+        rest = values.shape[-1] % self.block
+        for part in (each for each in values.split([values.shape[-1] - rest, rest], -1) if each.numel()):
+            for blocks in self._blocks(part).split(max(1, CACHED // part[0].numel())):
                 torch.mul(*self._levels(blocks), out=blocks)
         return values
 
@@ -146,15 +147,11 @@ class LogBits(Link):
     def _top(self) -> int:
         return 2 ** (self.bits - 1) - 1
 
-    def _blocks(self, values: Tensor) -> list[Tensor]:
-        """Views of the whole blocks and of the shorter last one, each with a dimension of blocks added."""
-        size = values.shape[-1]
-        parts = values.split([size - size % self.block, size % self.block], -1)
-        return [
-            part.unflatten(-1, (math.ceil(n / self.block), min(n, self.block)))
-            for part in parts
-            if (n := part.shape[-1])
-        ]
+    def _blocks(self, values: Tensor) -> Tensor:
+        """Split the last dimension into blocks. That is a view, unless the last block has to be filled with zeros."""
+        width = min(self.block, values.shape[-1])
+        padded = pad(values, (0, -values.shape[-1] % width)) if values.shape[-1] % width else values
+        return padded.unflatten(-1, (padded.shape[-1] // width, width))
 
     def _levels(self, blocks: Tensor) -> tuple[Tensor, Tensor]:
         """Each value's signed level in float32, and each block's scale."""

@@ -13,7 +13,7 @@ __all__ = ["slow_network"]
 
 
 def slow_network(nodes: int, *, optimizer: Any = None, **options: Any) -> dict[str, Any]:
-    """For links that are slow beside the computing: every fourth step, each node sends one partner 4 bits a parameter.
+    """For links that are slow beside the computing: every fifth step, each node sends one partner 4 bits a parameter.
 
     The method is exact diffusion, and the transfer hides behind the next two steps.
 
@@ -22,9 +22,9 @@ def slow_network(nodes: int, *, optimizer: Any = None, **options: Any) -> dict[s
         optimizer, **options: A local optimizer in place of SGD, or other options of ``ExactDiffusion``.
 
     >>> slow_network(6)
-    {'network': Network(6 nodes, 2 graphs), 'algorithm': exact_diffusion(local_steps=4, overlap=2)}
+    {'network': Network(6 nodes, 2 graphs), 'algorithm': exact_diffusion(local_steps=5, overlap=2)}
     """
-    local_steps = whole("local_steps", options.pop("local_steps", 4))
+    local_steps = whole("local_steps", options.pop("local_steps", 5))
     algorithm = ExactDiffusion(optimizer, local_steps=local_steps, **{"overlap": min(2, local_steps // 2)} | options)
     return {"network": Network(_pairings(whole("nodes", nodes)), link=Differences(LogBits(4))), "algorithm": algorithm}
 

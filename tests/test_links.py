@@ -41,7 +41,8 @@ def test_log_bits_picks_the_nearest_level_and_packs_it(bits, size, seed, dtype):
     link, values = LogBits(bits), spread(size, seed, dtype)
     packed, arrived = link.encode(values), link(values).double().numpy()
     assert packed.dtype == torch.uint8 and packed.shape[1] == link.nbytes(size, dtype)
-    assert torch.equal(link.round_(values.clone()), link(values))
+    link.encode(values, kept := torch.empty_like(values))
+    assert torch.equal(kept, link(values)) and torch.equal(link.round_(values.clone()), link(values))
     assert 0 <= packed.shape[1] - math.ceil(size / 128) * dtype.itemsize - size * bits / 8 < 3
     for row, message in enumerate(values.double().numpy()):
         for start in range(0, size, 128):

@@ -14,7 +14,7 @@ LAYERS = [  # imports point down this list
     "__main__ cli",
     "studies",
     "problems data files",
-    "checkpoint",
+    "checkpoint presets",
     "optimizer",
     "replicas",
     "engine",

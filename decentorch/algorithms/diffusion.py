@@ -103,7 +103,7 @@ class ExactDiffusion(LocalStep):
 
         if (step.wire.step + 1 - self.overlap) % self.local_steps == 0:
             gamma, moved = self.gain or _usual_gain(step.wire.network), pull.result()  # scale·(p − x⁺)
-            minus(x, 1 / scale, moved, out=x)  # x⁺ = Mp
+            x.sub_(moved / scale if adaptive else moved)  # x⁺ = Mp
             plus(c, gamma * rate, moved, out=c)  # c⁺ = c + γ(p − x⁺)·scale/τ
 
     def _caution(self, network: Network) -> float:

@@ -43,7 +43,7 @@ class Flags:
     step_first: Annotated[
         bool, _methods("Step before mixing, which helps on graphs that mix slowly.", "--step-first")
     ] = False
-    local_steps: Annotated[int | None, _methods(_LOCAL_STEPS, min=1, show_default="1; 4 in the preset")] = None
+    local_steps: Annotated[int | None, _methods(_LOCAL_STEPS, min=1, show_default="1; 5 in the preset")] = None
     seed: Annotated[
         int, Option(min=0, max=2**32, help="Decides the data, the graph and every other random choice.")
     ] = 0

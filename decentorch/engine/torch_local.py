@@ -62,14 +62,31 @@ class TorchOptimizers:
 
     def step(self, gradients: Tensor) -> None:
         """Step every node, in place on x."""
+        if self.kind in _FUSED and self._step_together(gradients):
+            return
         for optimizer, views, row in zip(self.optimizers, self.parameters, gradients, strict=True):
             # Some of torch's implementations use the gradient as work space, and tracking still needs it.
-            own = row if self.kind in _FUSED and optimizer.defaults["fused"] else row.clone()
-            for view, gradient in zip(views, self._views(own), strict=True):
+            for view, gradient in zip(views, self._views(row.clone()), strict=True):
                 view.grad = gradient
             optimizer.step()
             for view in views:
                 view.grad = None
+
+    def _step_together(self, gradients: Tensor) -> bool:
+        """Once the optimizers have their state, and if their settings are alike, one call of the kernel serves all."""
+        first, rows = self.optimizers[0].param_groups[0], [views[0] for views in self.parameters]
+        states = [optimizer.state.get(row) for optimizer, row in zip(self.optimizers, rows, strict=True)]
+        alike = all(optimizer.param_groups[0]["lr"] == first["lr"] for optimizer in self.optimizers)
+        if not (first["fused"] and alike and all(states)):
+            return False
+        joint: Any = copy.copy(self.optimizers[0])
+        joint.param_groups, joint.state = [first | {"params": rows}], dict(zip(rows, states, strict=True))
+        for row, gradient in zip(rows, gradients, strict=True):
+            row.grad = gradient
+        joint.step()
+        for row in rows:
+            row.grad = None
+        return True
 
     def node_states(self) -> list[Any]:
         """Each node's optimizer state."""

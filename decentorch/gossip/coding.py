@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from decentorch.gossip.wire import Wire
-from decentorch.links import Differences, Link, LogBits
+from decentorch.links import CACHED, Differences, Link, LogBits
 from decentorch.tools.bits import reinterpret
 from decentorch.transports import Remote
 
@@ -21,6 +21,11 @@ class Copies:
     def __init__(self) -> None:
         self.keys = np.zeros(0, dtype=np.int64)
         self.values = torch.zeros(0)
+
+    def of_all(self, keys: np.ndarray, like: Tensor) -> Tensor:
+        """The copies themselves, if these keys are all that there are."""
+        rows = self._rows(keys, like)
+        return self.values[rows]
 
     def differences(self, values: Tensor, keys: np.ndarray, sources: Tensor | None, out: Tensor) -> Tensor:
         """v − v̂ for these sorted keys. A copy that is new starts at zero."""
@@ -45,12 +50,14 @@ class Copies:
         """Where the copies lie: a slice if it is one stretch, and otherwise an array."""
         if len(keys) and np.array_equal(keys, self.keys):
             return slice(None)
-        if len(union := np.union1d(self.keys, keys)) > len(self.keys) or not len(union):
+        rows = np.searchsorted(self.keys, keys)
+        if not len(self.keys) or not np.array_equal(self.keys.take(rows, mode="clip"), keys):
+            union = np.union1d(self.keys, keys)
             grown = like.new_zeros(len(union), *like.shape[1:])
             if len(self.keys):
                 grown[np.searchsorted(union, self.keys)] = self.values
             self.keys, self.values = union, grown
-        rows = np.searchsorted(self.keys, keys)
+            rows = np.searchsorted(union, keys)
         return slice(rows[0], rows[-1] + 1) if len(rows) and rows[-1] - rows[0] < len(rows) else rows
 
 
@@ -164,6 +171,19 @@ class DifferenceCoding(Coding):
             self.copies.keys, self.copies.values = np.array(list(copies)), torch.stack([*copies.values()]).to(like)
 
 
+class PackedBits(DifferenceCoding):
+    """``LogBits`` between processes. A sender need not unpack its own messages, since it has just rounded them."""
+
+    link: LogBits
+
+    def _packed(self, differences: Tensor) -> Tensor:
+        self._own = self.link.encode(differences, arrived=differences), differences
+        return self._own[0]
+
+    def _unpacked(self, packed: Tensor, like: Tensor) -> Tensor:
+        return self._own[1] if packed.is_set_to(self._own[0]) else super()._unpacked(packed, like)
+
+
 class UnpackedBits(DifferenceCoding):
     """``LogBits`` within one process, where the values that would arrive can stand in for the bits."""
 
@@ -172,6 +192,18 @@ class UnpackedBits(DifferenceCoding):
     def nbytes(self, messages: Tensor, like: Tensor) -> int:
         each = self.link.nbytes(like.shape[-1], like.dtype) + (self.unit is not None) * like.itemsize
         return each * math.prod(like.shape[1:-1])
+
+    def encode(self, values: Tensor, keys: np.ndarray, sources: Tensor | None) -> Tensor:
+        if self.per_link:
+            return super().encode(values, keys, sources)
+        # With one copy a node, a few rows at a time are brought up to date here, while they are in the cache.
+        copies, count = self.copies.of_all(keys, values), max(1, CACHED // values[0].numel())
+        for rows, copy in zip(values.detach().split(count), copies.split(count), strict=True):
+            copy.add_(self.link.round_(torch.sub(rows, copy, out=self._rows(len(rows), rows))))
+        return copies
+
+    def decode(self, messages: Tensor, keys: np.ndarray, like: Tensor) -> Tensor:
+        return super().decode(messages, keys, like) if self.per_link else messages
 
     def _packed(self, differences: Tensor) -> Tensor:
         return self.link.round_(differences)
@@ -184,6 +216,6 @@ def coding_for(wire: Wire, *, exact: bool) -> Coding:
     """The coding that the network's link asks for. A listener that misses a step needs a copy of its own."""
     link = None if exact else wire.network.link
     if isinstance(link, Differences):
-        unpacked = type(link.link) is LogBits and not isinstance(wire.transport, Remote)
-        return (UnpackedBits if unpacked else DifferenceCoding)(link, per_link=wire.network.changing)
+        bits = PackedBits if isinstance(wire.transport, Remote) else UnpackedBits
+        return (bits if type(link.link) is LogBits else DifferenceCoding)(link, per_link=wire.network.changing)
     return Coding() if link is None else ValueCoding(link)

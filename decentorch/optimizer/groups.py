@@ -54,6 +54,7 @@ def current(group: dict[str, Any]) -> dict[str, Any]:
 
 def per_node(settings: dict[str, Any], algorithm: Algorithm, nodes: int) -> tuple[Any, Any]:
     """α and β for the engine. They are checked again, since anything may have been written to a group."""
-    lr = np.multiply(numbers("lr", settings["lr"], nodes), settings["lr_shares"]).tolist()
+    lr, shares = numbers("lr", settings["lr"], nodes), settings["lr_shares"]
+    lr = lr if shares == 1 else np.multiply(lr, shares).tolist()
     positive("weight_decay", settings["weight_decay"], or_zero=True)
     return lr, check_momentum(algorithm, settings.get("momentum", 0.0), nodes)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
@@ -191,7 +190,9 @@ class Stepper:
         if (settings := groups.current(group)) == bucket.settings:
             return
         lr, momentum = groups.per_node(settings, self.algorithm, self.wire.network.nodes)
-        if (highest := float(np.max(momentum))) > self.safe_momentum:  # a scheduler or a group has raised it
+        if (
+            highest := max(momentum) if isinstance(momentum, list) else momentum
+        ) > self.safe_momentum:  # a scheduler or a group has raised it
             warned = warn_of_hazards(self.algorithm, self.wire.network, highest)
             self.safe_momentum = math.inf if warned else highest + 0.02
         bucket.engine.configure(lr, momentum, settings)

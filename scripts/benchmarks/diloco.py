@@ -16,7 +16,7 @@ import decentorch as dt
 from decentorch.studies.training.classifiers import mlp, standard_mnist
 
 STEPS, BATCH, SEEDS = 600, 128, (0, 1, 2)
-SYNC_EVERY = {4: 40, 16: 50}  # the longest rounds that divide the steps and send no less than the preset
+SYNC_EVERY = {4: 40, 16: 50}  # a node then sends 9.2 MB, against the preset's 6.5
 
 
 class Settings(NamedTuple):
@@ -45,7 +45,7 @@ GRID = [
         [(0.7, 0.9), (1.0, 0.7), (1.5, 0.5)],
     )
 ]
-BEST = {4: GRID[3], 16: GRID[3]}  # of the grid, as `scripts/benchmark diloco-grid` finds them
+BEST = {4: Settings("SGD", 0.01, 1.0, 0.7), 16: Settings("SGD", 0.05, 0.7, 0.9)}  # from `diloco-grid`
 
 
 class Outer:

@@ -35,30 +35,32 @@ def race() -> None:
         [sys.executable, "-c", "import torchft.local_sgd"], capture_output=True
     ).returncode
     print("DiLoCo is " + ("torchft's" if with_torchft else "a plain loop, since torchft does not import"))
-    results = {}
-    with Hosts(HOSTS) as hosts, tempfile.TemporaryDirectory() as folder:
-        job = {
-            "WORLD_SIZE": str(HOSTS),
-            "MASTER_ADDR": hosts.addresses[0],
-            "MASTER_PORT": "29500",
-            "DECENTORCH_PEERS": "",
-        }
-        job |= {"RACE_HOSTS": " ".join(hosts.addresses), "GLOO_SOCKET_IFNAME": "eth0", "OMP_NUM_THREADS": "1"}
+    results: dict[str, dict[str, list[Curve]]] = {title: {} for title in RATES.values()}
+    # The entrants take turns within each seed, so that a noisy minute hits them alike. torchft leaves busy threads
+    # behind, so each of its runs is the last in its processes.
+    with Hosts(HOSTS) as hosts:
         for rate, title in RATES.items():
             hosts.limit(rate)
-            command = [sys.executable, "-m", __name__, f"{folder}/curves", str(int(with_torchft))]
-            with Path(folder, "log").open("w") as log:
-                workers = [
-                    hosts.start(rank, command, job | {"RANK": str(rank)}, stdout=log, stderr=log)
-                    for rank in range(HOSTS)
-                ]
-            if any(each.wait(1800) for each in workers):
-                raise RuntimeError(f"A worker failed:\n{Path(folder, 'log').read_text()[-3000:]}")
-            results[title] = json.loads(Path(folder, "curves").read_text())
+            for seed in SEEDS:
+                for name, curve in _heat(hosts, seed, with_torchft).items():
+                    results[title].setdefault(name, []).append(curve)
             _show(title, results[title])
     PICTURE.parent.mkdir(exist_ok=True)
     _draw(results).savefig(PICTURE, dpi=110)
     print(f"The picture is {PICTURE}")
+
+
+def _heat(hosts: Hosts, seed: int, with_torchft: bool) -> dict[str, Curve]:
+    job = {"WORLD_SIZE": str(HOSTS), "MASTER_ADDR": hosts.addresses[0], "MASTER_PORT": "29500", "DECENTORCH_PEERS": ""}
+    job |= {"RACE_HOSTS": " ".join(hosts.addresses), "GLOO_SOCKET_IFNAME": "eth0", "OMP_NUM_THREADS": "1"}
+    with tempfile.TemporaryDirectory() as folder, Path(folder, "log").open("w") as log:
+        command = [sys.executable, "-m", __name__, f"{folder}/curves", str(seed), str(int(with_torchft))]
+        workers = [
+            hosts.start(rank, command, job | {"RANK": str(rank)}, stdout=log, stderr=log) for rank in range(HOSTS)
+        ]
+        if any(each.wait(1800) for each in workers):
+            raise RuntimeError(f"A worker failed:\n{Path(folder, 'log').read_text()[-3000:]}")
+        return json.loads(Path(folder, "curves").read_text())
 
 
 def _show(title: str, curves: dict[str, list[Curve]]) -> None:
@@ -67,10 +69,8 @@ def _show(title: str, curves: dict[str, list[Curve]]) -> None:
     for name, seconds in times.items():
         median, ends = statistics.median(seconds), " ".join(f"{curve[-1][1]:.2%}" for curve in curves[name])
         sooner = statistics.median(times["DDP"]) / median
-        print(
-            f"  {name:<22}{median:6.2f} s ({min(seconds):.2f} to {max(seconds):.2f}) {sooner:5.1f} × sooner than DDP   {ends}",
-            flush=True,
-        )
+        spread = f"({min(seconds):.2f} to {max(seconds):.2f})"
+        print(f"  {name:<22}{median:6.2f} s {spread} {sooner:5.1f} × sooner than DDP   {ends}", flush=True)
 
 
 def _draw(results: dict[str, dict[str, list[Curve]]]) -> Figure:
@@ -112,17 +112,14 @@ def _run(rival: Rival, seed: int, data: list[Any]) -> Curve:
     return worst.abs().tolist()
 
 
-def work(out: Path, with_torchft: bool) -> None:
-    """One host's process. The entrants take turns within each seed, so that a noisy minute hits them alike."""
+def work(out: Path, seed: int, with_torchft: bool) -> None:
+    """One host's process."""
     dist.init_process_group("gloo")
-    data, entrants = standard_mnist(None), rivals(with_torchft)
-    curves: dict[str, list[Curve]] = {name: [] for name in entrants}
-    for seed in SEEDS:
-        for name, rival in entrants.items():
-            curves[name].append(_run(rival, seed, data))
+    data = standard_mnist(None)
+    curves = {name: _run(rival, seed, data) for name, rival in rivals(with_torchft).items()}
     if dist.get_rank() == 0:
         out.write_text(json.dumps(curves))
 
 
 if __name__ == "__main__":
-    work(Path(sys.argv[1]), sys.argv[2] == "1")
+    work(Path(sys.argv[1]), int(sys.argv[2]), sys.argv[3] == "1")

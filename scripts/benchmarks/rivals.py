@@ -113,8 +113,8 @@ def rivals(with_torchft: bool) -> dict[str, Rival]:
     return {
         "DDP": Rival(300, ddp),
         "DDP with PowerSGD": Rival(300, partial(ddp, rank=2)),
-        "DiLoCo": Rival(600, torchft_diloco if with_torchft else plain_diloco),
         "slow_network": Rival(600, preset),
         "slow_network, peers": Rival(600, partial(preset, peers=peers)),
         "no communication": Rival(600, alone),
+        "DiLoCo": Rival(600, torchft_diloco if with_torchft else plain_diloco),
     }

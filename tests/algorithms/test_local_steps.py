@@ -98,7 +98,7 @@ def test_the_presets_nodes_have_one_partner_and_one_at_most_is_idle(n):
         (PushPull(local_steps=5), DIGRAPH, 0.06),
         (ExactDiffusion(local_steps=5, overlap=4), UNDIRECTED, np.linspace(0.04, 0.08, N)),
         (ExactDiffusion(torch.optim.Adagrad, local_steps=3), UNDIRECTED, 0.3),
-        (ExactDiffusion(torch.optim.Adam, local_steps=2, eps=1.0), dt.Network(UNDIRECTED, drop=0.2), 0.2),
+        (ExactDiffusion(torch.optim.Adam, local_steps=2, eps=1.0), dt.Network(UNDIRECTED, drop=0.2), 0.05),
     ],
     ids=str,
 )

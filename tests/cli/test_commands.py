@@ -113,9 +113,9 @@ def test_train(run):
 def test_the_preset_and_local_steps_beside_all_reduce(run):
     printed = run(f"{TRAIN} --preset slow-network --model logistic --out a")
     (result,) = summary("a").values()
-    assert result["settings"]["local_steps"] == 4 and result["worst_accuracy"] > 0.8
+    assert result["settings"]["local_steps"] == 5 and result["worst_accuracy"] > 0.8
     assert result["all_reduce_bytes"] == result["steps"] * 2 * 3 * 7850 * 4
-    assert "exact_diffusion sent 2.2% of the 12.1 MB that all-reduce would send" in printed
+    assert "exact_diffusion sent 1.7% of the 12.1 MB that all-reduce would send" in printed
     run("compare --graph finite-time --nodes 6 --algorithms push_pull --local-steps 2 --lr 0.1 --momentum 0.8 --out b")
     assert summary("b")["push_pull"]["status"] == "converged"
     assert "Leave --graph out" in run(f"{TRAIN} --preset slow-network --graph ring", 2)
