@@ -32,7 +32,7 @@ class Lookout:
         watch_all: Whether to watch every rank, and not only the neighbours.
         strangers: For each rank whose address is held by a process that does not fit, how it differs.
         dropped_at: When this process last heard that it had been found silent.
-        progress: The ``meeting``, ``begun`` and ``done`` of the pulse.
+        progress: The last four fields of the pulse.
     """
 
     def __init__(
@@ -46,7 +46,7 @@ class Lookout:
         turn: int,
         facts: Mapping[str, Any],
         timeout: float,
-        progress: Callable[[], tuple[str, int, list[int]]],
+        progress: Callable[[], tuple[str, int, list[int], bool]],
         on_lost: Callable[[int], None],
     ) -> None:
         self.store, self.addresses, self.rank, self.planner = store, addresses, rank, planner
@@ -74,6 +74,11 @@ class Lookout:
         """The plan for the present view."""
         return self.planner.plan(self.view.gone)
 
+    @property
+    def followed(self) -> bool:
+        """Whether a neighbour waits in a collective, and has to hear of each step at once."""
+        return any(pulse.waiting for watcher in self.watchers.values() if (pulse := watcher.pulse))
+
     def publish(self) -> None:
         """Write the pulse."""
         with self._news:
@@ -89,7 +94,7 @@ class Lookout:
     def pause(self) -> None:
         """Wait for news, or until it is time to look again."""
         with self._news:
-            self._news.wait(min(0.1, 0.001 + (time.monotonic() - self._stirred) / 10))
+            self._news.wait(min(0.1, 0.001 + (time.monotonic() - self._stirred) / 5))
 
     def report(self, view: View, report: Any) -> None:
         """Come to the meeting of a view."""

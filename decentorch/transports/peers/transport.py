@@ -167,7 +167,8 @@ class Peers(Remote):
                 "Freeze, thaw, regroup and convert by optimizer.steps, so that a process that rejoins does so too."
             )
         self._begun = self._steps + 1
-        self._lookout.publish()
+        if self._lookout.followed:
+            self._lookout.publish()
 
     def _meet(self, *, stepping: bool) -> bool:
         self._begun = 0
@@ -179,13 +180,10 @@ class Peers(Remote):
         self._unsettled = False
         return took_over
 
-    def _progress(self) -> tuple[str, int, list[int]]:
-        membership = self._membership
-        return (
-            (membership.connections.meeting, self._begun, [self._steps, membership.calls])
-            if membership
-            else ("", 0, [])
-        )
+    def _progress(self) -> tuple[str, int, list[int], bool]:
+        if not (membership := self._membership):
+            return "", 0, [], False
+        return membership.connections.meeting, self._begun, [self._steps, membership.calls], bool(self._collective)
 
     def _cut(self, rank: int) -> None:
         if self._membership:
@@ -282,7 +280,7 @@ class Peers(Remote):
 
     def _still_needed(self) -> bool:
         """Whether a neighbour may yet be receiving the last packets, or has not heard that this process is done."""
-        lookout, (meeting, _, done) = self._lookout, self._progress()
+        lookout, (meeting, _, done, _) = self._lookout, self._progress()
         pulses = [getattr(lookout.watchers.get(rank), "pulse", None) for rank in lookout.linked.copy()]
         if lookout.view.name != meeting and lookout.view.reports:  # the job has gone on to a meeting
             return False

@@ -29,6 +29,7 @@ class Pulse(NamedTuple):
     meeting: str  # the one that its steps belong to
     begun: int  # steps
     done: list[int]  # steps and collectives
+    waiting: bool  # in a collective, and so following the others' steps
 
 
 class Listening(Protocol):
