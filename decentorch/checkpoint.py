@@ -1,10 +1,9 @@
 """Checkpoints with one file for each node, which survive ``kill -9`` and load on any number of processes.
 
-A folder holds ``step-000000100/node-00003.pt`` and so on. A process touches its own nodes' files only,
+A folder holds ``step-000000100/node-00003.pt`` and so on. A process needs its own nodes' files only,
 so machines need not share a file system.
 """
 
-import contextlib
 import io
 import logging
 import os
@@ -17,6 +16,7 @@ import torch
 from decentorch.errors import InputError, require_version, whole
 from decentorch.optimizer import saved
 from decentorch.optimizer.optimizer import DecentralizedOptimizer
+from decentorch.optimizer.shelf import Shelf
 from decentorch.tools.atomic import replacing
 
 __all__ = ["load", "save"]
@@ -60,21 +60,21 @@ def load(folder: str | os.PathLike[str], optimizer: DecentralizedOptimizer) -> d
 
 
 def _save(folder: Path, optimizer: DecentralizedOptimizer, extra: dict[str, Any], keep: int) -> None:
-    step, transport = optimizer.steps, optimizer._wire.transport
+    step, transport, shelf = optimizer.steps, optimizer._wire.transport, Shelf(folder, optimizer.nodes)
     if transport.rejoined:  # the others are not saving this step
         return
-    _require_no_strangers(folder, optimizer)
+    _require_no_strangers(shelf, optimizer)
     written = optimizer._stepper.checkpoints
     if transport.survives:  # what this very process saved on the losing side of a partition
-        _remove(folder, optimizer, [each for saved_in, each in written if saved_in == folder and each > step])
-    complete = _complete(folder, optimizer)
+        shelf.remove([each for saved_in, each in written if saved_in == folder and each > step])
+    complete = _complete(shelf, optimizer)
     if later := [each for each in complete if each > step]:
         problem = f"{folder} holds a checkpoint of step {later[0]}, and this run is at step {step}."
-        if not (transport.survives and any(transport.gather(bool(_missing(folder, later[0], optimizer))))):
+        if not (transport.survives and any(transport.gather(bool(shelf.missing(later[0]))))):
             raise InputError(f"{problem} Resume from it with checkpoint.load, or save to another folder.")
         log.warning(f"{problem} {_KEPT}")
     # What a killed run left half done must never be completed by this one.
-    _remove(folder, optimizer, [each for each in _steps(folder) if each >= step and each not in complete])
+    shelf.remove([each for each in shelf.steps() if each >= step and each not in complete])
     transport.gather(None)
     state, nodes = optimizer.state_dict(), optimizer.nodes
     shared = {"format_version": FORMAT_VERSION, "extra": extra, "held": [nodes.start, nodes.stop]}
@@ -82,44 +82,44 @@ def _save(folder: Path, optimizer: DecentralizedOptimizer, extra: dict[str, Any]
     shared["random"] = {name: source.get_rng_state() for name, source in _random_sources(optimizer).items()}
     for node, model in zip(nodes, optimizer._models.nodes, strict=True):
         own = state | {"state": {f"node{node}": state["state"][f"node{node}"]}}
-        with replacing(_path(folder, step, node)) as file:
+        with replacing(shelf.path(step, node)) as file:
             torch.save(shared | {"model": model.state_dict(), "optimizer": own}, file)
     transport.gather(None)
     kept = [step, *(each for each in complete if each < step)][:keep]
-    _remove(folder, optimizer, [each for each in _steps(folder) if each < step and each not in kept])
+    shelf.remove([each for each in shelf.steps() if each < step and each not in kept])
     written.add((folder, step))
 
 
 def _load(folder: Path, optimizer: DecentralizedOptimizer) -> dict[str, Any] | None:
-    transport = optimizer._wire.transport
+    transport, shelf = optimizer._wire.transport, Shelf(folder, optimizer.nodes)
     if transport.rejoined:
-        if (newest := max(_steps(folder), default=0)) > optimizer.steps:
+        if (newest := max(shelf.steps(), default=0)) > optimizer.steps:
             log.warning(f"{folder} holds step {newest}, but the running job is at step {optimizer.steps}. {_KEPT}")
         return None
     damaged = []
-    for step in _complete(folder, optimizer):
-        files, problem = _read(folder, step, optimizer)
+    for step in _complete(shelf, optimizer):
+        files, problem = _read(shelf, step)
         if problem := next(filter(None, transport.gather(problem)), None):
             damaged.append((step, problem))
             continue
         extra = _restore(files, optimizer, f"checkpoint in {folder}")
         for later, reason in damaged:
             warnings.warn(f"{reason}, so the run resumes from step {step}.", stacklevel=2)
-            for path in _own_files(folder, later, optimizer).values():
+            for path in shelf.own(later).values():
                 path.replace(path.with_suffix(".damaged"))
         return extra
     if damaged:
         raise InputError(
             f"{damaged[0][1]}, and there is no older checkpoint. Restore the file, or start anew elsewhere."
         )
-    _require_no_strangers(folder, optimizer)
+    _require_no_strangers(shelf, optimizer)
     return None
 
 
-def _read(folder: Path, step: int, optimizer: DecentralizedOptimizer) -> tuple[dict[int, Any], str | None]:
+def _read(shelf: Shelf, step: int) -> tuple[dict[int, Any], str | None]:
     """The local nodes' files, or what is wrong with one."""
     files = {}
-    for node, path in _usable_files(folder, step, optimizer).items():
+    for node, path in shelf.usable(step).items():
         try:
             files[node] = torch.load(path, "cpu", weights_only=True)
         except Exception as error:  # a damaged archive fails in many ways
@@ -164,32 +164,10 @@ def _require_plain(extra: Any) -> None:
         raise InputError(f"extra holds {min(unsafe)}, which would not load. Give only tensors and plain values.")
 
 
-def _require_no_strangers(folder: Path, optimizer: DecentralizedOptimizer) -> None:
+def _require_no_strangers(shelf: Shelf, optimizer: DecentralizedOptimizer) -> None:
     """Refuse a folder of another run, which would be overwritten, or taken for one without a complete step."""
-    for path in sorted(folder.glob(f"step-*/{_path(folder, 0, optimizer.nodes.start).name}"))[-1:]:
-        try:
-            state = torch.load(path, "cpu", weights_only=True, mmap=True)["optimizer"]
-        except Exception:  # damage is for load to report
-            return
-        saved.require_same(optimizer._stepper, state, f"The checkpoint in {folder}")
-
-
-def _path(folder: Path, step: int, node: int) -> Path:
-    return folder / f"step-{step:09d}" / f"node-{node:05d}.pt"
-
-
-def _steps(folder: Path) -> list[int]:
-    return [int(path.name[5:]) for path in folder.glob("step-*") if path.name[5:].isdigit()]
-
-
-def _own_files(folder: Path, step: int, optimizer: DecentralizedOptimizer) -> dict[int, Path]:
-    return {node: path for node in optimizer.nodes if (path := _path(folder, step, node)).exists()}
-
-
-def _usable_files(folder: Path, step: int, optimizer: DecentralizedOptimizer) -> dict[int, Path]:
-    """The local nodes' files or, if there is none, any one that a shared folder shows."""
-    others = sorted(_path(folder, step, 0).parent.glob("node-[0-9]*[0-9].pt"))
-    return _own_files(folder, step, optimizer) or {int(path.stem[5:]): path for path in others[:1]}
+    if state := shelf.newest().get("optimizer"):
+        saved.require_same(optimizer._stepper, state, f"The checkpoint in {shelf.folder}")
 
 
 def _not_taking_part(optimizer: DecentralizedOptimizer) -> frozenset[int]:
@@ -197,31 +175,12 @@ def _not_taking_part(optimizer: DecentralizedOptimizer) -> frozenset[int]:
     return transport.excused | (optimizer.absent if transport.survives else frozenset())
 
 
-def _missing(folder: Path, step: int, optimizer: DecentralizedOptimizer) -> list[int]:
-    """The nodes that took no part in a checkpoint, as far as this process can tell."""
-    for path in _usable_files(folder, step, optimizer).values():
-        with contextlib.suppress(Exception):  # damage is for load to report
-            return torch.load(path, "cpu", weights_only=True, mmap=True).get("missing", [])
-    return []
-
-
-def _complete(folder: Path, optimizer: DecentralizedOptimizer) -> list[int]:
+def _complete(shelf: Shelf, optimizer: DecentralizedOptimizer) -> list[int]:
     """The steps with a file for every node that was there then and is here now, newest first."""
-    mine = {step: list(_own_files(folder, step, optimizer)) for step in _steps(folder)}
-    settled = {step: nodes + _missing(folder, step, optimizer) for step, nodes in mine.items()}
-    found = optimizer._wire.transport.gather(settled)
+    found = optimizer._wire.transport.gather({step: [*shelf.own(step), *shelf.missing(step)] for step in shelf.steps()})
     needed = set(range(optimizer.network.nodes)) - _not_taking_part(optimizer)
     steps = sorted({step for each in found for step in each}, reverse=True)
     return [step for step in steps if needed <= {node for each in found for node in each.get(step, [])}]
-
-
-def _remove(folder: Path, optimizer: DecentralizedOptimizer, steps: list[int]) -> None:
-    for step in steps:
-        for node in optimizer.nodes:
-            for path in _path(folder, step, node).parent.glob(f"{_path(folder, step, node).name}*"):
-                path.unlink()
-        with contextlib.suppress(OSError):  # another process's files are still there, or it came first
-            _path(folder, step, 0).parent.rmdir()
 
 
 def _random_sources(optimizer: DecentralizedOptimizer) -> dict[str, Any]:
