@@ -1,6 +1,6 @@
 """Put weights on links: by a named rule, from the user's matrices, or by balancing a digraph."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -167,6 +167,8 @@ def _require_mixing(kind: Kind, cycle: list[Topology]) -> None:
 
 def _checked(kind: Kind, given: Any, place: str) -> sparse.csr_array:
     name = kind.name.lower() + place
+    if isinstance(given, Iterator):
+        raise InputError(f"{name} is a {type(given).__name__}, which can be read only once. Make a list of it.")
     try:
         dense = given.detach().to_dense().cpu() if hasattr(given, "detach") else given
         matrix = sparse.csr_array(dense if sparse.issparse(dense) else np.asarray(dense), dtype=float)

@@ -85,6 +85,7 @@ class ExactDiffusion(LocalStep):
     def update(self, x: Tensor, g: Tensor, state: State, step: Step) -> None:
         pull, c, velocity, tau, _, rate, scale = state
         adaptive, talks = self.optimizer not in (None, torch.optim.SGD), step.wire.talks
+        gamma = self.gain or _usual_gain(step.wire.network)
         before = step.spare.copy_(x) if talks and (self.overlap or adaptive) else x
         if adaptive:
             d = torch.add(g, c, alpha=-1 if step.local and step.local.ascends else 1, out=step.scratch)
@@ -97,12 +98,13 @@ class ExactDiffusion(LocalStep):
         if talks:
             _end_round(state)
             if adaptive:
-                _estimate_scale(d * (step.reach / self._caution(step.wire.network)), x - before, state)
+                by_sgd = d * (step.reach / self._caution(step.wire.network))
+                _estimate_scale(by_sgd, x - before, _limit(g, d, gamma, state), state)
             heading = before.lerp_(x, 1 + self.overlap) if self.overlap else x
             pull.send(heading, scale if adaptive else None)
 
         if (step.wire.step + 1 - self.overlap) % self.local_steps == 0:
-            gamma, moved = self.gain or _usual_gain(step.wire.network), pull.result()  # scale·(p − x⁺)
+            moved = pull.result()  # scale·(p − x⁺)
             x.sub_(moved / scale if adaptive else moved)  # x⁺ = Mp
             plus(c, gamma * rate, moved, out=c)  # c⁺ = c + γ(p − x⁺)·scale/τ
 
@@ -120,16 +122,30 @@ def _end_round(state: State) -> None:
     state.tau.zero_()
 
 
-def _estimate_scale(by_sgd: Tensor, move: Tensor, state: State) -> None:
+def _estimate_scale(by_sgd: Tensor, move: Tensor, limit: Tensor, state: State) -> None:
     """How many times further SGD would have moved. One step's figure is noisy, so it only nudges the neighbours' mean.
 
     Nodes still differ in it. So a link takes the smaller scale of its ends, which keeps the sum of c at zero.
     """
     shared = state.pull.mean_scale
-    own = by_sgd.norm(dim=-1, keepdim=True) / move.norm(dim=-1, keepdim=True)
+    own = _norm(by_sgd) / _norm(move)
     own = own.where(own.isfinite(), shared)
-    nudged = shared.lerp(own.minimum(10 * shared), _NUDGE)
-    state.scale.copy_(nudged.where(shared > 2 * _TINY, own).clamp_(min=_TINY).float())
+    nudged = shared.lerp(own.minimum(10 * shared), _NUDGE).where(shared > 2 * _TINY, own)
+    limited = nudged.fmin(limit).where(shared > 0, 0)  # the first round only finds out how far apart the nodes are
+    state.scale.copy_(limited.clamp_(min=_TINY).float())
+
+
+def _limit(g: Tensor, d: Tensor, gamma: float, state: State) -> Tensor:
+    """The scale at which a disagreement like the last would change c by a quarter of a gradient.
+
+    Nodes that start apart, under the short steps of a warm-up, would else flood the optimizer's second moments.
+    """
+    apart = _norm(state.pull.result() / state.scale)
+    return _norm(g).maximum(_norm(d)) / (4 * gamma * state.rate * apart)
+
+
+def _norm(rows: Tensor) -> Tensor:
+    return rows.norm(dim=-1, keepdim=True)
 
 
 def _usual_gain(network: Network) -> float:

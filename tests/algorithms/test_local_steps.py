@@ -108,6 +108,17 @@ def test_corrected_methods_are_exact_on_skewed_data(algorithm, graph, lr):
     assert problem.solve(models, dt.DecentralizedOptimizer(models, graph, algorithm, lr=lr)) < 1e-10
 
 
+def test_nodes_that_start_apart_under_a_warm_up_do_not_flood_adam():
+    problem = Quadratic()
+    models = problem.models()
+    optimizer = dt.DecentralizedOptimizer(models, **dt.presets.slow_network(N, optimizer=torch.optim.Adam), lr=0.02)
+    largest = abs(problem.gradient(problem.start)).max()
+    for step in range(200):
+        optimizer.param_groups[0]["lr"] = 0.02 * (step + 1) / 10_000
+        problem.run(models, optimizer, 1)
+        assert optimizer._stepper.buckets[0].engine.state.c.abs().max() < 3 * largest
+
+
 def test_maximising_mirrors_minimising():
     ends = []
     for sign in (1, -1):
