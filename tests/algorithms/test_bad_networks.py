@@ -99,7 +99,9 @@ def test_top_k_differences_are_exact():
 
 
 @pytest.mark.parametrize(
-    "graph", [nx.star_graph(7), dt.graphs.exponential(16), dt.graphs.one_peer_exponential(8)], ids=str
+    "graph",
+    [nx.star_graph(7), dt.graphs.exponential(16), dt.graphs.one_peer_exponential(8)],
+    ids=["star", "exponential", "one peer"],
 )
 @pytest.mark.parametrize(
     "link", [LogBits(2), LogBits(2, 512), LogBits(3), TopK(0.3), LogQuantizer(0.7), LogQuantizer(1), Clip(2)], ids=str
