@@ -55,8 +55,9 @@ class LogQuantizer(Link):
         positive("rho", self.rho)
 
     def gain(self, size: int) -> float:
+        # An error comes back times overshoot·(1 + 2·gain) at worst, which has to stay below 1.
         overshoot = math.expm1(min(self.rho, 2) / 2)
-        return min(1.0, max(0.02, 0.75 * (1 - overshoot) / overshoot))
+        return min(1.0, max(0.02, (1 - overshoot) / (2 * overshoot)))
 
     def encode(self, values: Tensor) -> Tensor:
         return values.abs().log_().div_(self.rho).round_().mul_(self.rho).exp_().copysign_(values)

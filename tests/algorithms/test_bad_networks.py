@@ -104,7 +104,18 @@ def test_top_k_differences_are_exact():
     ids=["star", "exponential", "one peer"],
 )
 @pytest.mark.parametrize(
-    "link", [LogBits(2), LogBits(2, 512), LogBits(3), TopK(0.3), LogQuantizer(0.7), LogQuantizer(1), Clip(2)], ids=str
+    "link",
+    [
+        LogBits(2),
+        LogBits(2, 512),
+        LogBits(3),
+        TopK(0.3),
+        LogQuantizer(0.55),
+        LogQuantizer(0.7),
+        LogQuantizer(1),
+        Clip(2),
+    ],
+    ids=str,
 )
 def test_coarse_links_settle_at_their_default_gain(link, graph):
     mix = dt.gossip.ColumnStochastic(dt.Network(graph, link=Differences(link)))

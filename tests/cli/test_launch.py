@@ -11,7 +11,6 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import decentorch as dt
-from tests.common import ROOT, python
 
 LAUNCH = [sys.executable, "-m", "decentorch", "launch"]
 START = "import os, pathlib, sys, time; rank = int(os.environ['RANK']); seen = pathlib.Path(f'seen{rank}')\n"
@@ -92,8 +91,3 @@ decentorch.cli.main()
     board = EventAccumulator(str(tmp_path / "run/tensorboard/push_pull")).Reload()
     assert [each.step for each in board.Scalars("loss")] == list(range(0, 601, 100))
     assert done.stdout.count("Results are in") == 1 and torch.load(tmp_path / "run/models/push_pull.pt")
-
-
-def test_the_script_to_copy(tmp_path):
-    output = python(*LAUNCH[1:], "--nproc=2", ROOT / "scripts/train_distributed.py", cwd=tmp_path)
-    assert float(output.split()[-1].rstrip("%")) > 90

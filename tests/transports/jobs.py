@@ -15,6 +15,7 @@ import torch
 import decentorch as dt
 from decentorch.cli.launch_command import free_ports
 from tests.common import Quadratic, residual, weights
+from tests.transports import group_workers
 
 FIVE = nx.DiGraph([(0, 1), (1, 2), (2, 3), (3, 4), (4, 0), (0, 2), (3, 1), (0, 3)])  # without 0, nobody hears 4
 FORK = multiprocessing.get_context("forkserver")
@@ -91,7 +92,7 @@ class Peer:
         self.problem = Quadratic(nodes or len(self.peers))
         mine = dt.local_nodes(len(self.problem.a), self.peers)
         self.models, self.jumps = self.problem.models(mine, stacked=len(mine) > 1), 0
-        settings = {"lr": 0.1, "timeout": 20, "peers": self.peers} | settings
+        settings = {"lr": 0.2, "timeout": 20, "peers": self.peers} | settings
         self.optimizer = dt.DecentralizedOptimizer(self.models, network, algorithm, **settings)
         self.first = self.optimizer.steps
         return self.optimizer
@@ -121,6 +122,15 @@ class Peer:
             each_step()
             if self.optimizer.steps % 10 == 0:
                 self.tell()
+
+
+def as_rank(peer, scenario, **variables):
+    """Run a scenario of group_workers.py as a rank of torch.distributed."""
+    os.environ.update(
+        {name: str(value) for name, value in variables.items()}, TORCHELASTIC_RESTART_COUNT=str(peer.rank)
+    )
+    group_workers.RANK = peer.rank
+    getattr(group_workers, scenario)(peer.folder)
 
 
 def _main(script, peer, options):

@@ -2,7 +2,6 @@
 
 import re
 import socket
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -12,6 +11,7 @@ import torch.distributed as dist
 import decentorch as dt
 from tests.common import ROOT, TORCHRUN, python, weights
 from tests.transports import group_workers as workers
+from tests.transports.jobs import Job, as_rank
 
 
 @pytest.mark.parametrize("size", [2, 4])
@@ -35,12 +35,8 @@ def test_processes_match_the_simulation_and_trade_checkpoints_with_it(size, tmp_
 def test_a_peer_that_hangs_or_dies_is_named(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         job = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": probe.getsockname()[1], "WORLD_SIZE": 2}
-    with ThreadPoolExecutor(2) as pool:
-        ranks = [
-            pool.submit(python, "-m", "tests.transports.group_workers", "loses_a_peer", tmp_path, RANK=rank, **job)
-            for rank in (0, 1)
-        ]
-    assert [rank.exception() for rank in ranks] == [None, None]
+    with Job(tmp_path, 2, as_rank, scenario="loses_a_peer", **job) as ranks:
+        ranks.start().ends()
 
 
 def test_joining_has_a_timeout_and_ignores_restart_counts(tmp_path):
@@ -49,10 +45,8 @@ def test_joining_has_a_timeout_and_ignores_restart_counts(tmp_path):
     agent = dist.TCPStore("127.0.0.1", port, is_master=True, wait_for_workers=False, master_listen_fd=server.detach())
     agent.set("decentorch/ask/1", "a dead worker's")
     job = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "WORLD_SIZE": 2, "TORCHELASTIC_USE_AGENT_STORE": True}
-    with ThreadPoolExecutor(2) as pool:
-        script = "-m", "tests.transports.group_workers", "joins", tmp_path
-        ranks = [pool.submit(python, *script, RANK=rank, TORCHELASTIC_RESTART_COUNT=rank, **job) for rank in (0, 1)]
-    assert [rank.exception() for rank in ranks] == [None, None]
+    with Job(tmp_path, 2, as_rank, scenario="joins", **job) as ranks:
+        ranks.start().ends()
 
 
 def test_a_restart_with_the_users_own_init_and_an_early_end(tmp_path):

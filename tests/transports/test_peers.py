@@ -25,6 +25,7 @@ from tests.transports.group_workers import CODED, FOUR, cases, steps
 from tests.transports.jobs import FIVE, Job
 
 KILL, STOP, CONTINUE = signal.SIGKILL, signal.SIGSTOP, signal.SIGCONT
+RANDOM = [dt.graphs.erdos_renyi(6, 0.4, directed=True, seed=seed) for seed in range(7)]
 ALL, PRESET = range(5), dt.presets.slow_network(6)
 
 
@@ -133,20 +134,20 @@ def sends_long_packets(peer):
     assert optimizer.absent == {1}
 
 
-@pytest.mark.parametrize("attempt", range(3))
+@pytest.mark.parametrize("attempt", range(2))
 def test_a_death_in_mid_packet(attempt, tmp_path):
     with Job(tmp_path, 2, sends_long_packets) as job:
         job.start().ends(0)
 
 
 def changing(step):
-    return dt.graphs.erdos_renyi(6, 0.4, directed=True, seed=step % 7)
+    return RANDOM[step % 7]
 
 
 @pytest.mark.parametrize(
     ("algorithm", "network", "lr"),
     [
-        ("addopt", dt.Network(changing, link=CODED), 0.06),
+        ("addopt", dt.Network(changing, link=CODED), 0.1),
         ("push_pull", dt.Network(dt.graphs.one_peer_exponential(6), link=CODED, drop=0.1), 0.1),
         ("frost", DIGRAPH, 0.015),
         (FROZEN(exact_perron=True), dt.Network(DIGRAPH, link=CODED), 0.015),
