@@ -11,7 +11,7 @@ import decentorch as dt
 from tests.common import ROOT, python
 
 LAYERS = [  # imports point down this list
-    "__main__ cli",
+    "__main__ cli integrations",
     "studies",
     "problems data files",
     "checkpoint presets",

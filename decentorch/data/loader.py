@@ -1,15 +1,17 @@
 """Batches of ``[nodes, batch, …]`` from the nodes' shards."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import Dataset, TensorDataset, default_collate
+from torch.utils.data import Dataset, TensorDataset
 
+from decentorch.data.collating import by_node, collate
 from decentorch.data.shards import as_dataset, unwrapped
 from decentorch.errors import InputError, require_version, whole
+from decentorch.tools.trees import Arguments
 
 FORMAT_VERSION = 1
 
@@ -25,6 +27,8 @@ class Loader:
         batch_size: Samples for each node and step.
         seed: With the node and the step, it decides a batch.
         nodes: The nodes to load for, such as ``optimizer.nodes`` under ``torchrun``. Unset, all of them.
+        collate_fn: Makes one node's batch from its list of samples, as in torch. Tensors whose shapes then differ
+            between nodes come as a list with one for each, which ``Replicas`` takes too.
 
     >>> shards = [(torch.zeros(size, 5), torch.zeros(size)) for size in (3, 9)]
     >>> [inputs.shape for inputs, _ in Loader(shards, 4)]
@@ -32,6 +36,7 @@ class Loader:
     """
 
     _plan = -1, torch.zeros(0)  # an epoch, and its samples by step and node
+    _collate: Callable[[list[Any]], Any] | None = None
 
     def __init__(
         self,
@@ -40,7 +45,9 @@ class Loader:
         *,
         seed: int = 0,
         nodes: Sequence[int] | None = None,
+        collate_fn: Callable[[list[Any]], Any] | None = None,
     ) -> None:
+        self._collate = collate_fn
         self._shards = [unwrapped(as_dataset(shard)) for shard in shards]
         sizes = [len(indices) for _, indices in self._shards]
         if not sizes or not min(sizes):
@@ -71,9 +78,9 @@ class Loader:
         if self._plan[0] != epoch:
             self._plan = epoch, torch.from_numpy(np.stack([self._indices(node, epoch) for node in self._nodes], 1))
         bases, indices = [self._shards[node][0] for node in self._nodes], self._plan[1][place]
-        if all(base is bases[0] for base in bases) and type(bases[0]) is TensorDataset:
-            return _fetch(bases[0], indices)
-        return default_collate([_fetch(base, own) for base, own in zip(bases, indices, strict=True)])
+        if all(base is bases[0] for base in bases) and type(bases[0]) is TensorDataset and not self._collate:
+            return self._fetch(bases[0], indices)
+        return by_node([self._fetch(base, own) for base, own in zip(bases, indices, strict=True)])
 
     def state_dict(self) -> dict[str, Any]:
         """The position, and what it refers to."""
@@ -94,8 +101,8 @@ class Loader:
         stream = np.concatenate([np.random.default_rng([self._seed, node, turn]).permutation(shard) for turn in turns])
         return stream[start % len(shard) :][:count].reshape(steps, self.batch_size)
 
-
-def _fetch(dataset: Any, indices: torch.Tensor) -> Any:
-    if type(dataset) is TensorDataset:
-        return [t.index_select(0, indices.view(-1).to(t.device)).unflatten(0, indices.shape) for t in dataset.tensors]
-    return default_collate([dataset[index] for index in indices.tolist()])
+    def _fetch(self, dataset: Any, indices: torch.Tensor) -> Any:
+        if type(dataset) is not TensorDataset or self._collate:
+            return (self._collate or collate)([dataset[index] for index in indices.tolist()])
+        rows = (each.index_select(0, indices.view(-1).to(each.device)) for each in dataset.tensors)
+        return Arguments(each.unflatten(0, indices.shape) for each in rows)

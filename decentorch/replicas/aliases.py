@@ -4,14 +4,28 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.dlpack import to_dlpack
 
 
 def alias(view: Tensor) -> Tensor:
     """The same memory under a storage of just this size.
 
-    A plain view would make ``torch.save`` write the whole buffer, and safetensors refuse it.
+    A plain view would make ``torch.save`` write the whole buffer, and safetensors refuse it. The capsule is made
+    here, since ``from_dlpack`` would refuse a GPU that is not the current one.
     """
-    return torch.from_dlpack(view.detach()) if view.numel() else view.detach().clone()
+    if view.device.type not in ("cpu", "cuda", "xpu"):  # its memory has no addresses to count with
+        return view.detach()
+    return torch.from_dlpack(to_dlpack(view.detach())) if view.numel() else view.detach().clone()
+
+
+def address(tensor: Tensor) -> int:
+    """As ``data_ptr()``, which would make a copy-on-write clone take its copy."""
+    return torch._C._data_address(tensor) + tensor.storage_offset() * tensor.itemsize  # type: ignore[attr-defined]
+
+
+def written(clone: Tensor) -> bool:
+    """Whether a copy-on-write clone has taken its copy."""
+    return not torch._C._is_cow_tensor(clone)  # type: ignore[attr-defined]
 
 
 class RowParameter(nn.Parameter):
@@ -24,10 +38,10 @@ class RowParameter(nn.Parameter):
     row: int
 
     @classmethod
-    def of(cls, stacked: Tensor, row: int) -> "RowParameter":
+    def of(cls, stacked: Any, row: int) -> "RowParameter":
         """Node ``row``'s part of ``stacked``."""
-        trainable = stacked.is_floating_point()
-        parameter = cls(alias(stacked.detach()[row]), requires_grad=trainable)
+        trainable = stacked.is_floating_point() or stacked.is_complex()
+        parameter = cls(stacked.row(row), requires_grad=trainable)
         parameter.stacked, parameter.row = stacked, row
         if trainable:
             parameter.register_post_accumulate_grad_hook(_hand_over)

@@ -7,9 +7,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 from decentorch.errors import InputError
-from decentorch.replicas.aliases import RowParameter, alias
+from decentorch.replicas.aliases import RowParameter, address, alias, written
+from decentorch.replicas.stacks import SharedStack, Stack
 from decentorch.replicas.watch import MISSING, Watch, is_table, same
 
 
@@ -24,9 +26,14 @@ def duplicate(module: nn.Module, substitutes: dict[int, Any] | None = None) -> n
     """A deep copy, with some tensors substituted by their ids.
 
     Attributes that still hang in a graph, as ``spectral_norm`` leaves them, would stop ``deepcopy``.
+    A parametrization lives in a class that torch makes for the module, so the copy gets a class of its own.
     """
     attributes = (value for each in module.modules() for value in vars(each).values() if isinstance(value, Tensor))
-    return copy.deepcopy(module, {id(t): t.detach().clone() for t in attributes if not t.is_leaf} | (substitutes or {}))
+    twin = copy.deepcopy(module, {id(t): t.detach().clone() for t in attributes if not t.is_leaf} | (substitutes or {}))
+    for each in filter(parametrize.is_parametrized, twin.modules()):
+        kind: Any = type(each)
+        each.__class__ = type(kind)(kind.__name__, kind.__bases__, dict(vars(kind)))
+    return twin
 
 
 def refuse_surgery(where: str) -> InputError:
@@ -64,6 +71,9 @@ class Node:
             _Link(name, key, source, table, table[key], _marks(table[key], source[key]))
             for (name, source, key), (_, table, _) in zip(slots(stacked), slots(self.module), strict=True)
         ]
+        for identity, tensor in tensors.items():
+            if isinstance(tensor, SharedStack):
+                tensor.rows[row] = memo[identity]
 
     def refrozen(self) -> list[tuple[str, Tensor]]:
         """The stacked parameters whose ``requires_grad`` was changed through this node."""
@@ -75,25 +85,12 @@ class Node:
             if (current := link.table.get(link.key)) is None:
                 raise refuse_surgery(f"replicas[{self.row}]")
             stacked = link.stacked_table[link.key]
-            replaced = current is not link.tensor or current.data_ptr() != link.seen[0]
-            if not replaced and stacked.data_ptr() == link.seen[1]:
-                continue
-            row = stacked.detach()[self.row]
-            if replaced:
-                if (current.shape, current.dtype, current.device) != (row.shape, row.dtype, row.device):
-                    raise InputError(
-                        f"replicas[{self.row}].{link.name} became {_describe(current)}, while the other nodes have "
-                        f"{_describe(row)}. Call .to() on the Replicas, which moves all nodes. "
-                        "For tensors that change their shape, use a plain list of modules."
-                    )
-                with torch.no_grad():
-                    row.copy_(current)
-            if isinstance(link.tensor, RowParameter):
-                link.tensor.stacked = stacked
-            link.tensor.data, link.table[link.key] = alias(row), link.tensor
-            for twin in self.links:  # tied tensors have several links
-                if twin.tensor is link.tensor:
-                    twin.seen = (*_marks(link.tensor, stacked)[:2], twin.seen[2])
+            replaced = current is not link.tensor or address(current) != link.seen[0]
+            if replaced or (isinstance(stacked, SharedStack) and written(current)):
+                replaced = True
+                self._take_in(link, current, stacked)
+            if replaced or stacked.data_ptr() != link.seen[1]:
+                self._follow(link, stacked)
         for index, name, before in self.watch.changes():
             if self.watch.restructured(index, name, before):
                 self._surgery = f"replicas[{self.row}].{self.watch.names[index]}".rstrip(".")
@@ -117,6 +114,37 @@ class Node:
             if value is not MISSING and (not name.startswith("_") or "hook" in name)
         ]
 
+    def _take_in(self, link: _Link, current: Tensor, stacked: Tensor) -> None:
+        row = self._row_of(stacked)
+        if (current.shape, current.dtype, current.device) != (row.shape, row.dtype, row.device):
+            raise InputError(
+                f"replicas[{self.row}].{link.name} became {_describe(current)}, while the other nodes have "
+                f"{_describe(row)}. Call .to() on the Replicas, which moves all nodes. "
+                "For tensors that change their shape, use a plain list of modules."
+            )
+        if isinstance(stacked, SharedStack):
+            if stacked.holds(current):
+                return
+            stacked.unshare()
+        with torch.no_grad():
+            stacked.detach()[self.row].copy_(current)
+
+    def _follow(self, link: _Link, stacked: Tensor) -> None:
+        row = self._row_of(stacked)
+        if link.tensor.device.type != row.device.type and "meta" in (link.tensor.device.type, row.device.type):
+            raise InputError(f"{link.name} cannot follow to or from the meta device. Move the model before copying it.")
+        if isinstance(link.tensor, RowParameter):
+            link.tensor.stacked = stacked
+        if isinstance(stacked, SharedStack):
+            stacked.rows[self.row] = link.tensor
+        link.tensor.data, link.table[link.key] = row, link.tensor
+        for twin in self.links:  # tied tensors have several links
+            if twin.tensor is link.tensor:
+                twin.seen = (*_marks(link.tensor, stacked)[:2], twin.seen[2])
+
+    def _row_of(self, stacked: Tensor) -> Tensor:
+        return stacked.row(self.row) if isinstance(stacked, Stack) else alias(stacked.detach()[self.row])
+
     def _follow_freezing(self) -> None:
         """Take each parameter's ``requires_grad`` from the stack."""
         for link in self.links:
@@ -126,7 +154,7 @@ class Node:
 
 
 def _marks(tensor: Tensor, stacked: Tensor) -> tuple[int, int, bool]:
-    return tensor.data_ptr(), stacked.data_ptr(), tensor.requires_grad
+    return address(tensor), stacked.data_ptr(), tensor.requires_grad
 
 
 def _describe(tensor: Tensor) -> str:

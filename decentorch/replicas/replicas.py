@@ -1,29 +1,38 @@
 """n copies of a model, run as one batched module."""
 
+import inspect
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import TreeSpec, tree_flatten, tree_map
 
-from decentorch.errors import InputError, whole
-from decentorch.replicas.aliases import Rows
+from decentorch.errors import HazardWarning, InputError, whole
+from decentorch.replicas import running
+from decentorch.replicas.batches import Batch
 from decentorch.replicas.node import Node, duplicate, refuse_surgery, slots
-from decentorch.replicas.shortcuts import Shortcuts
+from decentorch.replicas.running import Call
+from decentorch.replicas.stacks import SharedStack, Stack, can_share, empty_stack, stack_of, unwatched
 from decentorch.replicas.watch import MISSING, Watch, assign, is_table
+from decentorch.tools.trees import Arguments, Fields, PerNode
 
-Call = Callable[..., Any]  # (one node's model, that node's inputs…) -> that node's result
+
+class _Job(NamedTuple):
+    """What ``losses`` hands to ``forward``."""
+
+    call: Call
+    arguments: dict[str, Any]
 
 
 class Replicas(nn.Module):
     """n equal copies of ``model``, which itself is left as it is.
 
     Its parameters and buffers are the model's, stacked along a first dimension of nodes. ``replicas[i]``
-    is node i's model: an ordinary module that shares their memory and their gradients.
+    is node i's model: an ordinary module that shares their memory and their gradients. Parameters that are
+    frozen in ``model`` are stored once, for as long as they are the same at all nodes.
 
     Args:
         model: Any module.
@@ -47,10 +56,10 @@ class Replicas(nn.Module):
         for name, table, key in slots(model):
             if nn.parameter.is_lazy(tensor := table[key]):
                 raise InputError(f"{name} is lazy and has no shape yet. Run the model once before copying it.")
-            stack = _empty_stack(tensor, n).copy_(tensor.detach())
-            stacks[id(tensor)] = (
-                nn.Parameter(stack, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else stack
-            )
+            if tensor.layout is not torch.strided or tensor.is_nested:
+                raise InputError(f"{name} is {tensor.layout}, which Replicas cannot stack. Use a list of modules.")
+            if id(tensor) not in stacks:
+                stacks[id(tensor)] = stack_of(tensor, n)
         self.module = duplicate(model, stacks)
         self.training = model.training
         for module in self.module.modules():
@@ -79,20 +88,33 @@ class Replicas(nn.Module):
         return self._nodes[row].module
 
     def forward(self, *inputs: Any, **named: Any) -> Any:
-        """Each node's output for its own inputs. Every tensor, in and out, has a first dimension of nodes."""
-        return self._map(lambda model, inputs, named: model(*inputs, **named), inputs, named)
+        """Each node's output for its own inputs.
+
+        Tensors, in and out, have a first dimension of nodes, and may lie in any mappings, dataclasses and tuples.
+        Plain settings and 0-d tensors go to all nodes.
+        """
+        if inputs and type(inputs[0]) is _Job:
+            return self._map(*inputs[0])
+        return self._map(lambda model, own: model(*own.pop("*args"), **own), {"*args": inputs, **named})
 
     def losses(self, loss_fn: Callable[[Any, Any], Tensor], inputs: Any, targets: Any) -> Tensor:
         """``loss_fn(model_i(inputs[i]), targets[i])`` for each node i, shape ``[n]``.
 
         ``inputs`` and ``targets`` are ``[n, batch, …]``, or lists of n batches that may differ in size.
-        A tuple or a dict of inputs becomes the model's arguments. Call ``backward()`` on the sum, not on the mean.
+        A tuple or a mapping of inputs becomes the model's arguments. Call ``backward()`` on the sum, not on the mean.
         """
-
-        def loss(model: Any, x: Any, y: Any) -> Tensor:
-            return loss_fn(model(**x) if isinstance(x, dict) else model(*x) if type(x) is tuple else model(x), y)
-
-        values = self._map(loss, *(_PerNode(each) if isinstance(each, list) else each for each in (inputs, targets)))
+        job = _Job(
+            lambda model, own: loss_fn(_applied(model, own["inputs"]), own["targets"]),
+            {"inputs": _listed(inputs), "targets": _listed(targets)},
+        )
+        # Accelerate replaces an instance's forward, to run it under autocast.
+        plain = type(self).forward is Replicas.forward
+        if not plain and "forward" in vars(self):
+            message = "losses() cannot go through a subclass's forward. Call it within accelerator.autocast()."
+            warnings.warn(message, HazardWarning, stacklevel=2)
+        values = self.forward(job) if plain else self._map(*job)
+        if not isinstance(values, Tensor):
+            raise InputError("loss_fn did not return one tensor of the same shape at each node. Return one number.")
         if values.numel() != self.n:
             raise InputError(
                 f"loss_fn returned shape {tuple(values.shape[1:])} for one node. Return one number, such as the mean."
@@ -148,14 +170,34 @@ class Replicas(nn.Module):
 
         def convert(stack: Tensor) -> Tensor:
             rows = stack.detach().unbind()
+            if isinstance(stack, SharedStack):
+                if can_share(first := fn(stack.row(0))):
+                    return first.expand(self.n, *first.shape)
+                stack.unshare()
+                return convert(stack)
             if (first := fn(rows[0])) is rows[0]:
                 return stack
-            return _empty_stack(first, self.n).copy_(torch.stack([fn(row) for row in rows]))
+            return empty_stack(first, self.n).copy_(torch.stack([fn(row) for row in rows]))
 
         self.sync()
-        super()._apply(convert, recurse)
+        with unwatched(), _unflattened(self.module):
+            super()._apply(convert, recurse)
+        self._claim_stacks()
         self.sync()
         return self
+
+    def _claim_stacks(self) -> None:
+        """A pickle holds plain parameters, and a move to another kind of device makes new ones."""
+        for parameter in self.module.parameters():
+            if type(parameter) is nn.Parameter:
+                shared = self.n > 1 and not parameter.requires_grad and parameter.numel() and not parameter.stride(0)
+                parameter.__class__ = SharedStack if shared else Stack
+                vars(parameter).update({"rows": {}} if shared else {})
+
+    def state_dict(self, *arguments: Any, **options: Any) -> Any:
+        self.sync()
+        with unwatched():
+            return super().state_dict(*arguments, **options)
 
     def __getstate__(self) -> dict[str, Any]:
         self.sync()
@@ -164,30 +206,22 @@ class Replicas(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state | {"_nodes": {}, "_watch": Watch(state["_modules"]["module"])})
+        self._claim_stacks()
         for row, settings in state["_nodes"].items():
             modules = list(self[row].modules())
             for index, name, value in settings:
                 vars(modules[index])[name] = value
 
-    def _save_to_state_dict(self, *arguments: Any) -> None:
+    @torch._disable_dynamo(recursive=False)  # under torch.compile, the model is compiled, and this bookkeeping is not
+    def _map(self, call: Call, arguments: dict[str, Any]) -> Any:
         self.sync()
-        super()._save_to_state_dict(*arguments)
+        batch = Batch(arguments, self.n)
+        with batch.watched():
+            return self._way(batch)(call, batch)
 
-    def _map(self, call: Call, *data: Any) -> Any:
-        self.sync()
-        leaves, structure = tree_flatten(data)
-        for leaf in leaves:
-            if isinstance(leaf, Tensor | _PerNode) and leaf.shape[:1] != (self.n,):
-                raise InputError(
-                    f"An input has shape {tuple(leaf.shape)}, but there are {self.n} nodes. "
-                    f"Give each node its own batch, as [{self.n}, batch, …] or in a list of {self.n}."
-                )
-        way = self._way(leaves)
-        return way(call, leaves, structure)
-
-    def _way(self, leaves: list[Any]) -> Callable[[Call, list[Any], TreeSpec], Any]:
+    def _way(self, batch: Batch) -> Callable[[Call, Batch], Any]:
         """How to run the nodes. The choice never depends on timing, so runs stay reproducible."""
-        if self.batched is False or any(isinstance(leaf, _PerNode) for leaf in leaves):
+        if self.batched is False or not batch.stacked:
             return self._loop
         if not self.batched:
             return (
@@ -200,22 +234,31 @@ class Replicas(nn.Module):
                 f"replicas[{special[0]}] has settings or hooks of its own, so it cannot be batched. "
                 "Leave batched unset."
             )
-        return self._batch
+        return self._batch_anyhow
 
     def _mode(self) -> tuple[bool, bool]:
         return self.training, torch.is_grad_enabled()
 
-    def _batch_or_loop(self, call: Call, leaves: list[Any], structure: TreeSpec) -> Any:
+    def _batch_or_loop(self, call: Call, batch: Batch) -> Any:
         """Try to batch. A failed attempt leaves no trace, and the loop raises a real mistake in plainer words."""
         mode = self._mode()
-        trial = nullcontext() if mode in self._can_batch else _slow_vmap_refused()
-        with suppress(Exception), _undone_on_error(self), trial:
-            result = self._batch(call, leaves, structure)
+        trial = nullcontext() if mode in self._can_batch else running.slow_vmap_refused()
+        with suppress(Exception), running.undone_on_error(self, batch), trial:
+            result = running.at_once(self.module, self._watch, self.n, call, batch)
             self._can_batch[mode] = True
             return result
-        result = self._loop(call, leaves, structure)
+        result = self._loop(call, batch)
         self._can_batch[mode] = False
         return result
+
+    def _batch_anyhow(self, call: Call, batch: Batch) -> Any:
+        """A model that writes each node's own values into a frozen parameter needs a copy of it for each."""
+        if shared := [each for each in self.parameters() if isinstance(each, SharedStack)]:
+            with suppress(RuntimeError), running.undone_on_error(self, batch):
+                return running.at_once(self.module, self._watch, self.n, call, batch)
+            for each in shared:
+                each.unshare()
+        return running.at_once(self.module, self._watch, self.n, call, batch)
 
     def _worth_batching(self) -> bool:
         """Not for convolutions on a CPU, nor if hooks expect plain tensors or a node has settings of its own."""
@@ -225,104 +268,50 @@ class Replicas(nn.Module):
                 return False
         return all(node.plain() for node in self._nodes.values())
 
-    def _batch(self, call: Call, leaves: list[Any], structure: TreeSpec) -> Any:
-        places = [(table, key) for _, table, key in slots(self.module)]
-        stacks = [table[key] for table, key in places]
-
-        def one(*rows: Tensor) -> Any:
-            own = iter(rows[len(places) :])
-            data = structure.unflatten([next(own) if isinstance(leaf, Tensor) else leaf for leaf in leaves])
-            with _placed(places, rows[: len(places)]):
-                result = call(self.module, *data)
-                for (table, key), row in zip(places, rows, strict=False):
-                    if table[key] is not row:  # a buffer that the model assigned instead of updating
-                        row.copy_(table[key].detach())
-            return result
-
-        try:
-            with Shortcuts():
-                result = torch.vmap(one, randomness="different")(*stacks, *(x for x in leaves if isinstance(x, Tensor)))
-        finally:
-            kept = self._watch.undo()
-        if kept:
-            raise InputError(f"The model sets {kept[0]} as it runs, which nodes cannot share. Leave batched unset.")
+    def _loop(self, call: Call, batch: Batch) -> Any:
+        for row in range(self.n):
+            if row not in self._nodes:
+                self[row]
+        result = running.in_turn(self.module, [self._nodes[row] for row in range(self.n)], call, batch)
+        self.sync()
         return result
 
-    def _loop(self, call: Call, leaves: list[Any], structure: TreeSpec) -> Any:
-        models = list(self)
-        own = [list(model.parameters()) for model in models]
-        rows = [Rows.apply(stack, [each[k] for each in own]) for k, stack in enumerate(self.module.parameters())]
 
-        def one(i: int) -> Any:
-            data = structure.unflatten([leaf[i] if isinstance(leaf, Tensor | _PerNode) else leaf for leaf in leaves])
-            # A parameter with a hook of its own stays in place, and hands its gradient to the stack itself.
-            lent = {id(p): row[i] for p, row in zip(own[i], rows, strict=True) if not p._backward_hooks}
-            links = [link for link in self._nodes[i].links if id(link.tensor) in lent]
-            with _placed([(link.table, link.key) for link in links], [lent[id(link.tensor)] for link in links]):
-                result = call(models[i], *data)
-            for link in links:
-                if (row := lent[id(link.tensor)]).data_ptr() != link.tensor.data_ptr():  # the model assigned .data
-                    link.tensor.data.copy_(row.data)
-            return result
+def _listed(data: Any) -> Any:
+    """A list of the caller's has an entry for each node."""
+    return PerNode(data) if isinstance(data, list) and not isinstance(data, Fields) else data
 
-        results = [one(i) for i in range(self.n)]
-        self.sync()
-        return tree_map(lambda *each: torch.stack(each) if isinstance(each[0], Tensor) else each[0], *results)
+
+def _applied(model: nn.Module, x: Any) -> Any:
+    """A mapping that is no dict becomes keywords only if the model takes them. Otherwise it is the one argument."""
+    if type(x) in (tuple, Arguments):
+        return model(*x)
+    if issubclass(type(x), Mapping):
+        try:
+            if not isinstance(x, dict):
+                inspect.signature(model.forward).bind(**x)
+        except TypeError:
+            return model(x)
+        return model(**x)
+    return model(x)
 
 
 @contextmanager
-def _placed(places: Sequence[tuple[dict[str, Any], str]], tensors: Sequence[Tensor]) -> Iterator[None]:
-    """Lend a module other tensors, as ``torch.func.functional_call`` does, without its search by name."""
-    before = [table[key] for table, key in places]
+def _unflattened(module: nn.Module) -> Iterator[None]:
+    """On a GPU, a recurrent layer would hand its stacked weights to cuDNN as if they were one node's."""
+    layers = [each for each in module.modules() if isinstance(each, nn.RNNBase)]
+    for layer in layers:
+        vars(layer)["flatten_parameters"] = lambda: None
     try:
-        for (table, key), tensor in zip(places, tensors, strict=True):
-            table[key] = tensor
         yield
     finally:
-        for (table, key), tensor in zip(places, before, strict=True):
-            table[key] = tensor
-
-
-@contextmanager
-def _undone_on_error(module: nn.Module) -> Iterator[None]:
-    """Put back the buffers and the random state if the block raises."""
-    buffers, random_state = [(buffer, buffer.clone()) for buffer in module.buffers()], torch.get_rng_state()
-    try:
-        yield
-    except Exception:
-        torch.set_rng_state(random_state)
-        for buffer, before in buffers:
-            buffer.copy_(before)
-        raise
-
-
-@contextmanager
-def _slow_vmap_refused() -> Iterator[None]:
-    """Turn vmap's warning that it will loop, slowly, into an error."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "There is a performance drop")
-        yield
-
-
-class _PerNode:
-    """A list with an entry for each node, as opposed to a container of stacked tensors."""
-
-    def __init__(self, entries: Sequence[Any]) -> None:
-        self.entries, self.shape = entries, (len(entries),)
-
-    def __getitem__(self, node: int) -> Any:
-        return self.entries[node]
-
-
-def _empty_stack(like: Tensor, n: int) -> Tensor:
-    """Room for n tensors, each with the memory format of ``like``."""
-    strides = (like.numel(), *torch.empty_like(like, device="meta").stride())
-    return like.new_empty_strided((n, *like.shape), strides)
+        for layer in layers:
+            del layer.flatten_parameters
 
 
 def _compact(replicas: nn.Module, state: dict[str, Any], prefix: str, _: Any) -> None:
-    """An optimizer interleaves the stacks in one buffer. Saved tensors get storage of their own."""
+    """Stacks may lie in an optimizer's buffer, or be shared by the nodes. Saved tensors get storage of their own."""
     for name, value in state.items():
         plain = name.startswith(prefix) and type(value) is Tensor
-        if plain and value.untyped_storage().nbytes() > value.nbytes:
-            state[name] = value.clone()
+        if plain and (stored := value.untyped_storage().nbytes()) != value.nbytes:
+            state[name] = value.clone() if stored > value.nbytes else value.contiguous()

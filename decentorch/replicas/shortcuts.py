@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C._functorch import is_batchedtensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
@@ -15,11 +16,11 @@ class Shortcuts(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if func is functional.linear and not kwargs and args[1].ndim == 2:
+        if func is functional.linear and not kwargs and args[1].ndim == 2 and is_batchedtensor(args[1]):
             return _linear(*args)
         if func is functional.cross_entropy and len(args) == 2 and _is_plain(args[0], args[1], kwargs):
             return _cross_entropy(args[0], args[1], kwargs.get("ignore_index", -100))
-        if func is functional.embedding:
+        if func is functional.embedding and is_batchedtensor(args[1]):
             return _embedding(*args, **kwargs)
         return func(*args, **kwargs)
 

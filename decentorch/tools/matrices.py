@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from decentorch.tools.devices import has_csr
+
 _SMALL = 1_000_000  # multiplications, below which the cost of starting a product matters most
 
 
@@ -24,7 +26,7 @@ def matrix_for(
     """A matrix to multiply rows such as ``like``'s by: dense if it is well filled or small, and otherwise sparse."""
     cells = shape[0] * shape[1]
     small = cells <= 1024 and cells * like[0].numel() < _SMALL
-    if small or len(values) >= 0.4 * cells or like.itemsize < 4:
+    if small or len(values) >= 0.4 * cells or like.itemsize < 4 or not has_csr(like.device):
         dense = np.zeros(shape)
         dense[rows, columns] = values
         return torch.from_numpy(dense).to(like)

@@ -1,0 +1,127 @@
+"""The two ways to run all nodes: at once through ``torch.vmap``, or one after the other."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from decentorch.errors import InputError
+from decentorch.replicas.aliases import Rows, address
+from decentorch.replicas.batches import Batch, stack, tensors_of
+from decentorch.replicas.node import Node, slots
+from decentorch.replicas.shortcuts import Shortcuts
+from decentorch.replicas.stacks import SharedStack
+from decentorch.replicas.watch import Watch
+from decentorch.tools import devices
+
+Call = Callable[[nn.Module, dict[str, Any]], Any]  # (one node's model, that node's arguments) -> that node's result
+
+_CHECKPOINTS = "The model uses activation checkpointing, which cannot be batched. Leave batched unset."
+
+
+def at_once(module: nn.Module, watch: Watch, n: int, call: Call, batch: Batch) -> Any:
+    """Run the stacked module's Python code once, for all nodes."""
+    places = [(table, key) for _, table, key in slots(module)]
+    stacks = [table[key] for table, key in places]
+    shared = {id(each): each.row(0) for each in stacks if isinstance(each, SharedStack)}
+    builders = []
+
+    def one(_: Tensor, *rows: Tensor) -> list[Tensor]:
+        with _placed(places, rows[: len(places)]):
+            tensors, build = tensors_of(call(module, batch.of(rows[len(places) :])))
+            for (table, key), row in zip(places, rows, strict=False):
+                if table[key] is not row:  # a buffer that the model assigned instead of updating
+                    row.copy_(table[key].detach())
+        builders.append(build)
+        return tensors
+
+    inputs = [torch.empty(n, device="cpu"), *(shared.get(id(each), each) for each in stacks), *batch.split]
+    dimensions = (
+        0 if not shared else (0, *(None if id(each) in shared else 0 for each in stacks), *[0] * len(batch.split))
+    )
+    try:
+        with Shortcuts(), _checkpoints_refused():
+            tensors = torch.vmap(one, dimensions, randomness="different")(*inputs)
+    finally:
+        kept = watch.undo()
+    if kept:
+        raise InputError(f"The model sets {kept[0]} as it runs, which nodes cannot share. Leave batched unset.")
+    for each in stacks:
+        if isinstance(each, SharedStack) and not each.holds(shared[id(each)]):  # the model wrote to it
+            each.copy_(shared[id(each)].expand(each.shape))
+    return builders[0](tensors)
+
+
+def in_turn(module: nn.Module, nodes: Sequence[Node], call: Call, batch: Batch) -> Any:
+    """Run each node's own module."""
+    own = [list(node.module.parameters()) for node in nodes]
+    stacks = {k: each for k, each in enumerate(module.parameters()) if each.requires_grad}
+    rows = {k: Rows.apply(each, [parameters[k] for parameters in own]) for k, each in stacks.items()}
+
+    def one(i: int) -> Any:
+        # A parameter with a hook of its own stays in place, and hands its gradient to the stack itself.
+        lent = {id(own[i][k]): row[i] for k, row in rows.items() if not own[i][k]._backward_hooks}
+        links = [link for link in nodes[i].links if id(link.tensor) in lent]
+        with _placed([(link.table, link.key) for link in links], [lent[id(link.tensor)] for link in links]):
+            result = call(nodes[i].module, batch.of(leaf[i] for leaf in batch.split))
+        for link in links:
+            if address(row := lent[id(link.tensor)]) != address(link.tensor):  # the model assigned .data
+                link.tensor.data.copy_(row.data)
+        return result
+
+    return stack([one(i) for i in range(len(nodes))])
+
+
+@contextmanager
+def undone_on_error(module: nn.Module, batch: Batch) -> Iterator[None]:
+    """Put back the buffers and the random state if the block raises."""
+    buffers = [(buffer, buffer.clone()) for buffer in module.buffers()]
+    used = devices.generators(chain(module.parameters(), batch.split)).values()
+    random_states = [(device, devices.random_state(device)) for device in used]
+    try:
+        yield
+    except Exception:
+        for device, state in random_states:
+            devices.set_random_state(device, state)
+        for buffer, before in buffers:
+            buffer.copy_(before)
+        raise
+
+
+@contextmanager
+def slow_vmap_refused() -> Iterator[None]:
+    """Turn vmap's warning that it will loop, slowly, into an error."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "There is a performance drop")
+        yield
+
+
+@contextmanager
+def _checkpoints_refused() -> Iterator[None]:
+    """A checkpoint would fail only in the backward pass, when it is too late to run the nodes in turn."""
+    autograd = torch._C._autograd
+    outer = autograd._top_saved_tensors_default_hooks(True)  # the caller's own, such as save_on_cpu
+    with torch.autograd.graph.disable_saved_tensors_hooks(_CHECKPOINTS) if not outer else nullcontext():
+        try:
+            yield
+        except RuntimeError as error:
+            if _CHECKPOINTS in str(error):
+                raise InputError(_CHECKPOINTS) from None
+            raise
+
+
+@contextmanager
+def _placed(places: Sequence[tuple[dict[str, Any], str]], tensors: Sequence[Tensor]) -> Iterator[None]:
+    """Lend a module other tensors, as ``torch.func.functional_call`` does, without its search by name."""
+    before = [table[key] for table, key in places]
+    try:
+        for (table, key), tensor in zip(places, tensors, strict=True):
+            table[key] = tensor
+        yield
+    finally:
+        for (table, key), tensor in zip(places, before, strict=True):
+            table[key] = tensor

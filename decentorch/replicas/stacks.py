@@ -1,0 +1,150 @@
+"""The parameters of ``Replicas``, which have a first dimension of nodes."""
+
+import math
+import sys
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import clip_grad
+
+from decentorch.errors import HazardWarning
+from decentorch.replicas.aliases import address, alias
+
+unwatched = torch._C.DisableTorchFunctionSubclass  # within it, a ``SharedStack`` is a plain tensor
+
+_GRAD: Any = Tensor.grad
+_LOOKS = {  # what asks about a tensor without reaching its values
+    *"size dim numel nelement stride storage_offset element_size untyped_storage get_device __len__ __repr__".split(),
+    *"is_contiguous is_floating_point is_complex is_inference is_shared _has_compatible_shallow_copy_type".split(),
+    *"shape ndim dtype device layout nbytes itemsize requires_grad grad grad_fn retains_grad _version".split(),
+    *"is_leaf is_cpu is_cuda is_meta is_sparse is_quantized is_nested _backward_hooks names __dir__".split(),
+}
+
+
+class Stack(nn.Parameter):
+    """All nodes' values of one parameter. It notices when torch is about to clip them by one norm."""
+
+    @property
+    def grad(self) -> Tensor | None:
+        if not torch.compiler.is_compiling() and sys._getframe(1).f_globals is vars(clip_grad):
+            _warn_if_clipping(len(self))
+        return _GRAD.__get__(self)
+
+    @grad.setter
+    def grad(self, value: Tensor | None) -> None:
+        _GRAD.__set__(self, value)
+
+    def row(self, node: int) -> Tensor:
+        """One node's values, in this memory."""
+        return alias(self.detach()[node])
+
+
+class SharedStack(Stack):
+    """A frozen parameter that is stored once for all nodes.
+
+    A node's own parameter is a copy-on-write clone, so writing to it changes that node alone. Whatever could write
+    to the stack, or keep a view of it, first turns it into an ordinary ``Stack``.
+    """
+
+    rows: dict[int, Tensor]  # the nodes' parameters that have been handed out
+
+    @classmethod
+    def of(cls, values: Tensor, n: int) -> "SharedStack":
+        """n rows in the memory of ``values``."""
+        with unwatched():
+            stack = cls(values.expand(n, *values.shape), requires_grad=False)
+        stack.rows = {}
+        return stack
+
+    def row(self, node: int) -> Tensor:
+        with unwatched():
+            return torch._lazy_clone(self.detach()[0])
+
+    def holds(self, values: Tensor) -> bool:
+        """Whether these are still the shared values."""
+        return address(values) == self.data_ptr() or torch.equal(values, self.row(0))
+
+    def unshare(self) -> None:
+        """Give each node its own memory, with whatever it has written."""
+        with torch.inference_mode(False), torch.no_grad():
+            first, rows = self.row(0), vars(self).pop("rows")
+            self.__class__ = Stack  # type: ignore[assignment]
+            self.data = empty_stack(first, len(self)).copy_(first)
+            for node, own in rows.items():
+                if (own.shape, own.dtype, own.device) == (first.shape, first.dtype, first.device):
+                    self.data[node] = own
+                    own.data = self.row(node)
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        with unwatched():
+            name, kwargs = func.__name__, kwargs or {}
+            name = func.__self__.__name__ if name == "__get__" else name
+            freezes = name == "requires_grad_" or (name == "__set__" and func.__self__.__name__ != "data")
+            if name == "data_ptr":
+                return address(args[0])
+            if name == "copy_" and isinstance(args[0], cls) and args[0]._load(args[1]):
+                return args[0]
+            if not (name in _LOOKS or (freezes and _switches_off(*args[1:], *kwargs.values()))):
+                for each in torch.utils._pytree.tree_leaves((args, kwargs)):
+                    if isinstance(each, cls):
+                        each.unshare()
+            return func(*args, **kwargs)
+
+    def _load(self, values: Any) -> bool:
+        """Take new values without giving up the sharing, if they are the same for all nodes."""
+        if not (type(values) is Tensor and values.shape == self.shape and not values.is_meta):
+            return False
+        if not all(torch.equal(row, values[0]) for row in values[1:]):
+            return False
+        self.data = self.row(0).copy_(values[0]).expand(self.shape)
+        for node, own in self.rows.items():
+            own.data = self.row(node)
+        return True
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "SharedStack":
+        return memo.setdefault(id(self), SharedStack.of(self.row(0).clone(), len(self)))
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return SharedStack.of, (self.row(0).clone(), len(self))
+
+
+def stack_of(tensor: Tensor, n: int) -> Tensor:
+    """n copies of a parameter or a buffer."""
+    if not isinstance(tensor, nn.Parameter):
+        return empty_stack(tensor, n).copy_(tensor.detach())
+    if n > 1 and not tensor.requires_grad and tensor.numel() and can_share(values := tensor.detach().clone()):
+        return SharedStack.of(values, n)
+    return Stack(empty_stack(tensor, n).copy_(tensor.detach()), tensor.requires_grad)
+
+
+def can_share(values: Tensor) -> bool:
+    """Whether torch can clone this memory on writing."""
+    try:
+        return type(values) is Tensor and not values.is_inference() and torch._lazy_clone(values) is not None
+    except RuntimeError:
+        return False
+
+
+def empty_stack(like: Tensor, n: int) -> Tensor:
+    """Room for n tensors, each with the memory format of ``like``."""
+    strides = (like.numel(), *torch.empty_like(like, device="meta").stride())
+    return like.new_empty_strided((n, *like.shape), strides)
+
+
+def _switches_off(value: Any = True, *_: Any) -> bool:
+    return value is None or value is False
+
+
+def _warn_if_clipping(nodes: int) -> None:
+    frames = (frame for frame in map(sys._getframe, range(6)) if frame.f_code.co_name == "_clip_grads_with_norm_")
+    if nodes > 1 and (frame := next(frames, None)) and frame.f_locals["max_norm"] != math.inf:
+        warnings.warn(
+            f"torch's clip_grad_norm_ scales all {nodes} nodes' gradients by their joint norm, which is about "
+            f"{math.sqrt(nodes):.1f} times one node's. Call optimizer.clip_grad_norm_(max_norm), which clips each "
+            "node by its own, and turn a trainer's clipping off.",
+            HazardWarning,
+            stacklevel=3,
+        )
