@@ -15,8 +15,10 @@ import torch
 
 from decentorch.errors import InputError, require_version, whole
 from decentorch.optimizer import saved
+from decentorch.optimizer.models import load_plain_state, plain_state, uncompiled
 from decentorch.optimizer.optimizer import DecentralizedOptimizer
 from decentorch.optimizer.shelf import Shelf
+from decentorch.tools import devices
 from decentorch.tools.atomic import replacing
 
 __all__ = ["load", "save"]
@@ -79,11 +81,11 @@ def _save(folder: Path, optimizer: DecentralizedOptimizer, extra: dict[str, Any]
     state, nodes = optimizer.state_dict(), optimizer.nodes
     shared = {"format_version": FORMAT_VERSION, "extra": extra, "held": [nodes.start, nodes.stop]}
     shared["missing"] = sorted(_not_taking_part(optimizer))
-    shared["random"] = {name: source.get_rng_state() for name, source in _random_sources(optimizer).items()}
+    shared["random"] = {name: devices.random_state(device) for name, device in optimizer._models.generators().items()}
     for node, model in zip(nodes, optimizer._models.nodes, strict=True):
         own = state | {"state": {f"node{node}": state["state"][f"node{node}"]}}
         with replacing(shelf.path(step, node)) as file:
-            torch.save(shared | {"model": model.state_dict(), "optimizer": own}, file)
+            torch.save(shared | {"model": plain_state(model), "optimizer": own}, file)
     transport.gather(None)
     kept = [step, *(each for each in complete if each < step)][:keep]
     shelf.remove([each for each in shelf.steps() if each < step and each not in kept])
@@ -139,7 +141,7 @@ def _restore(files: dict[int, Any], optimizer: DecentralizedOptimizer, what: str
 
     state = own[0]["optimizer"]
     saved.require_same(optimizer._stepper, state, f"The {what}")
-    if differing := own[0]["model"].keys() ^ optimizer._models.nodes[0].state_dict().keys():
+    if differing := {*map(uncompiled, own[0]["model"])} ^ plain_state(optimizer._models.nodes[0]).keys():
         raise InputError(f"Of the {what} and the model, only one has {min(differing)}. Build it as it was.")
     merged = {
         f"node{node}": each
@@ -148,12 +150,13 @@ def _restore(files: dict[int, Any], optimizer: DecentralizedOptimizer, what: str
     }
     about = state["decentorch"] | ({} if whole_job else {"restart_due": True})
     optimizer.load_state_dict(state | {"state": merged, "decentorch": about})
+    optimizer._stepper.borrowed = None  # the processes have agreed above
     for model, file in zip(optimizer._models.nodes, own, strict=True):
-        model.load_state_dict(file["model"])
+        load_plain_state(model, file["model"])
     if own[0]["held"] == [nodes.start, nodes.stop]:  # else two processes could draw the same numbers
-        for name, generator in _random_sources(optimizer).items():
+        for name, device in optimizer._models.generators().items():
             if name in own[0]["random"]:
-                generator.set_rng_state(own[0]["random"][name])
+                devices.set_random_state(device, own[0]["random"][name])
     return own[0]["extra"]
 
 
@@ -181,8 +184,3 @@ def _complete(shelf: Shelf, optimizer: DecentralizedOptimizer) -> list[int]:
     needed = set(range(optimizer.network.nodes)) - _not_taking_part(optimizer)
     steps = sorted({step for each in found for step in each}, reverse=True)
     return [step for step in steps if needed <= {node for each in found for node in each.get(step, [])}]
-
-
-def _random_sources(optimizer: DecentralizedOptimizer) -> dict[str, Any]:
-    devices = {row[0].device.type for row in optimizer._models.parameters.values()} - {"cpu"}
-    return {"cpu": torch} | {device: torch.get_device_module(device) for device in devices}

@@ -19,6 +19,7 @@ features = torch.randn(2048, 20)
 labels = (features @ torch.randn(20, 4)).argmax(1)
 loader = dt.data.Loader(dt.data.partition((features, labels), NODES, "sorted"), 32, nodes=dt.local_nodes(NODES))
 
+torch.manual_seed(1 + dt.local_nodes(NODES).start)  # from here on each has its own, for dropout and augmentation
 model = nn.Sequential(nn.Linear(20, 64), nn.ReLU(), nn.Linear(64, 4))
 optimizer = dt.DecentralizedOptimizer(model, dt.graphs.exponential(NODES), lr=0.05, momentum=0.9)
 optimizer.broadcast()  # all start from node 0's weights; a process that rejoins keeps its neighbour's

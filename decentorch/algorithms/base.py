@@ -1,5 +1,6 @@
 """The contract between a method and whatever runs it."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
@@ -96,7 +97,7 @@ class Step:
         return torch.empty_like(self._x)
 
     def _everywhere(self, setting: Setting) -> Tensor:
-        tensor = torch.as_tensor(setting, dtype=torch.float64)
+        tensor = torch.as_tensor(setting, dtype=torch.float64, device="cpu")
         return tensor if tensor.ndim > 1 else tensor.view(-1, *[1] * (self._x.ndim - 1))
 
     def _here(self, setting: Tensor) -> Tensor:
@@ -122,6 +123,12 @@ class Algorithm(ABC):
     needs: ClassVar[Needs]
     has_momentum: ClassVar[bool] = False
     gradients: ClassVar[str] = "full"
+
+    def __new__(cls, *_: Any, **options: Any) -> Self:
+        known = inspect.signature(cls.__init__).parameters.values() if "optimizer" in options else None
+        if known and not any(each.name == "optimizer" or each.kind is each.VAR_KEYWORD for each in known):
+            raise InputError(f"{cls.name} has no local optimizer. Give optimizer= to PushPull, DGD or ExactDiffusion.")
+        return super().__new__(cls)
 
     def __init_subclass__(cls) -> None:
         if "name" not in vars(cls):

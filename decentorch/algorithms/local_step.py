@@ -76,25 +76,41 @@ class LocalStep(Algorithm):
 
 def defaults_of(optimizer: Any, options: Mapping[str, Any]) -> dict[str, Any]:
     """The optimizer's settings. It is tried once, so that one that cannot work is refused at the start."""
+    if isinstance(optimizer, optim.Optimizer):
+        raise InputError(
+            f"optimizer= got a built {type(optimizer).__name__}, but each node needs its own. Give the class, or "
+            "call DecentralizedOptimizer.wrap(optimizer, network)."
+        )
     if not (isinstance(optimizer, type) and issubclass(optimizer, optim.Optimizer)):
         raise InputError(f"optimizer={optimizer!r} is not an optimizer class. Give one such as torch.optim.AdamW.")
-    parameter = torch.ones(2, 2, requires_grad=True)
-    parameter.grad = torch.ones(2, 2)
-    try:
-        trial = build_optimizer(optimizer, options, [parameter])
-        trial.step()
-    except Exception as error:
-        raise InputError(
-            f"{optimizer.__name__} cannot be a local optimizer with the options {dict(options)} ({error}). "
-            "A node hands it one dense gradient a step and no closure: use SGD, AdamW or the like."
-        ) from error
     # Two of the trial's values are not the user's: SGD's placeholder, and a decay such as AdamW's default.
     ours = {"weight_decay": 0.0} | ({"momentum": 0.0} if optimizer is optim.SGD else {})
-    return trial.defaults | ours | dict(options)
+    return _tried(optimizer, options) | ours | dict(options)
 
 
-def build_optimizer(optimizer: Any, options: Mapping[str, Any], parameters: Sequence[Tensor]) -> optim.Optimizer:
-    """An instance of the user's class."""
+def _tried(optimizer: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The model's device is not known yet, so the trial leaves out what suits only some, and falls back to a GPU."""
+    anywhere = {name: value for name, value in options.items() if name not in ("capturable", "fused")}
+    errors = []
+    for device in filter(None, ["cpu", torch.accelerator.current_accelerator()]):
+        try:
+            parameter = torch.ones(2, 2, device=device, requires_grad=True)
+            parameter.grad = torch.ones_like(parameter)
+            trial = build_optimizer(optimizer, anywhere, [parameter])
+            defaults = dict(trial.defaults)
+            getattr(trial, "train", lambda: None)()
+            trial.step()
+            return defaults
+        except Exception as error:
+            errors.append(error)
+    raise InputError(
+        f"{optimizer.__name__} cannot be a local optimizer with the options {dict(options)} ({errors[0]}). "
+        "A node hands it one dense gradient a step and no closure: use SGD, AdamW or the like."
+    ) from errors[0]
+
+
+def build_optimizer(optimizer: Any, options: Mapping[str, Any], parameters: Sequence[Any]) -> optim.Optimizer:
+    """An instance of the user's class, for tensors or groups of them."""
     placeholders = {"lr": 1e-3}  # each step sets the real values
     if optimizer is optim.SGD and options.get("nesterov"):
         placeholders["momentum"] = 0.5

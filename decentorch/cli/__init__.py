@@ -1,6 +1,7 @@
 """The command line. torch loads only once a command runs, so that ``--help`` answers at once."""
 
 import importlib
+import io
 import sys
 import warnings
 from collections.abc import Callable
@@ -69,6 +70,8 @@ def launch(
 
 def main() -> None:
     """Run the command line. A user's mistake ends in a message, and not in a traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":  # such as cp1252 in a pipe
+        sys.stdout.reconfigure(errors="backslashreplace")
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     warnings.simplefilter("once", HazardWarning)
     try:

@@ -60,7 +60,9 @@ class CompareFlags(Flags):
     data: Annotated[str, _data("synthetic, mnist (2 against 6), or a LIBSVM, CSV or .npz file.")] = "synthetic"
     label: Annotated[str | None, _data("A file's label column, by name or from 1.", show_default="the last")] = None
     loss: Annotated[str, _data("For a file: logistic, hinge or squares.")] = "logistic"
-    l2: Annotated[float | None, _data("The weight of ½‖x‖².", show_default="1/samples; synthetic 0.01")] = None
+    l2: Annotated[
+        float | None, _data("The weight of half the squared norm.", show_default="1/samples; synthetic 0.01")
+    ] = None
     standardize: Annotated[bool, _data("Scale a file's features to unit variance.", "--standardize")] = False
     header: Annotated[bool | None, _data("Whether a table names its columns.", "--header/--no-header")] = None
     decimal: Annotated[str | None, _data("A table's decimal mark, where it is ambiguous.")] = None

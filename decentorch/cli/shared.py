@@ -1,6 +1,7 @@
 """Turn the flags that both commands take into objects, and print what both print."""
 
 import math
+import os
 import shlex
 import sys
 import time
@@ -181,10 +182,17 @@ def require_local_steps(methods: Iterable[Algorithm], flags: Flags) -> None:
 
 
 def device_of(flags: Flags) -> torch.device:
-    """The device that --device names, once it has been seen to work."""
+    """The device that --device names, once it has been seen to work. Without an index, each rank takes its own."""
     try:
-        return torch.zeros(1, device=flags.device).device
-    except (RuntimeError, AssertionError, ImportError) as error:
+        device = torch.get_default_device() if flags.device is None else torch.device(flags.device)
+        module: Any = getattr(torch, device.type, None)
+        if hasattr(module, "set_device") and device.type != "cpu":
+            if device.index is None and "LOCAL_RANK" in os.environ:
+                device = torch.device(device.type, int(os.environ["LOCAL_RANK"]) % max(1, module.device_count()))
+            if device.index is not None:
+                module.set_device(device)
+        return torch.zeros(1, device=device).device
+    except (RuntimeError, AssertionError, AttributeError, ImportError) as error:
         raise InputError(
             f"--device {flags.device} cannot be used: {str(error).splitlines()[0]}. Leave it out."
         ) from error

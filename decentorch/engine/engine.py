@@ -1,6 +1,7 @@
 """Run a method on a tensor. The optimizer, the simulator and the tuner all go through this class."""
 
 from collections.abc import Mapping, Sequence
+from itertools import islice
 from typing import Any, cast
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from decentorch.algorithms.base import Algorithm, Setting, Step
 from decentorch.algorithms.local_step import LocalStep
-from decentorch.engine.torch_local import TorchOptimizers
+from decentorch.engine.torch_local import TorchOptimizers, local_optimizers
 from decentorch.errors import InputError
 from decentorch.gossip import Gossip
 from decentorch.gossip.pull import Pull
@@ -19,14 +20,19 @@ from decentorch.gossip.wire import Wire
 class Engine:
     """A method's state for the rows of ``x``, which it updates in place.
 
-    ``shapes`` says how a row splits into parameters, for local optimizers that care.
+    ``shapes`` says how a row splits into parameters, and ``counts`` how many of them each group has, for local
+    optimizers that care.
     """
 
-    def __init__(self, algorithm: Algorithm, x: Tensor, wire: Wire, shapes: Sequence[torch.Size] = ()) -> None:
+    def __init__(
+        self, algorithm: Algorithm, x: Tensor, wire: Wire, shapes: Sequence[torch.Size] = (), counts: Sequence[int] = ()
+    ) -> None:
         self.algorithm, self.x, self.wire = algorithm, x, wire
         local = None
         if isinstance(algorithm, LocalStep) and algorithm.optimizer:
-            local = TorchOptimizers(algorithm.optimizer, algorithm.local_options, x, shapes or [x.shape[1:]])
+            each = iter(shapes := shapes or [x.shape[1:]])
+            groups = [list(islice(each, count)) for count in counts or [len(shapes)]]
+            local = local_optimizers(algorithm.optimizer, algorithm.local_options, x, groups)
         self.context = Step(x, wire, local)
         self.restart()
 
@@ -47,14 +53,15 @@ class Engine:
                     "Return a tuple of gossip modules and of tensors that have one row for each row of x."
                 )
 
-    def configure(self, lr: Setting, momentum: Setting, group: Mapping[str, Any] | None = None) -> None:
-        """Set α and β of all nodes, and any further settings of a local optimizer."""
-        self.context.set(lr, momentum)
+    def configure(self, lr: Setting, momentum: Setting, group: Mapping[str, Any] | None = None, index: int = 0) -> None:
+        """Set α and β of all nodes, and any further settings of a local optimizer's group. The rule sees the first."""
+        if not index:
+            self.context.set(lr, momentum)
         if self.local:
             nodes, n = self.wire.transport.nodes, self.wire.network.nodes
             lrs, momenta = (np.broadcast_to(np.ravel(each), n)[nodes].tolist() for each in (lr, momentum))
             assert isinstance(self.algorithm, LocalStep)
-            self.local.configure(group or self.algorithm.defaults, lrs, momenta)
+            self.local.configure(index, group or self.algorithm.defaults, lrs, momenta)
 
     def send_early(self) -> None:
         """Start the transfers that do not wait for the gradient."""

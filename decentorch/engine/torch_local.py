@@ -1,8 +1,8 @@
 """Run a ``torch.optim`` class on each node's row of x, exactly as if that node were alone."""
 
 import copy
-import inspect
 from collections.abc import Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 import torch
@@ -17,32 +17,37 @@ ELEMENTWISE = (
     *(optim.RMSprop, optim.Adagrad, optim.Adadelta, optim.Rprop, optim.ASGD),
 )
 
-
 _FUSED = (optim.Adam, optim.AdamW)  # torch has a kernel for these that makes one pass, and only reads the gradient
+_OURS = ("params", "param_names", "lr_shares", "momentum_scheduled", "lr", "momentum", "weight_decay")
 
 
-def _decays_by_itself(optimizer: Any, group: Mapping[str, Any]) -> bool:
-    """Whether weight decay is the optimizer's own business, and not an L2 term of the objective.
+def is_stock(optimizer: Any) -> bool:
+    """Whether it is one of torch's, which keep their groups apart, and write nothing into them."""
+    return optimizer.__module__.startswith("torch.optim.")
 
-    An L2 term has to join the gradient before it is tracked, or an unbalanced graph would rescale it.
-    """
-    if "weight_decay" not in inspect.signature(optimizer).parameters:
-        return False
-    return optimizer not in ELEMENTWISE or optimizer is optim.AdamW or bool(group.get("decoupled_weight_decay"))
+
+def local_optimizers(
+    optimizer: Any, options: Mapping[str, Any], x: Tensor, groups: Sequence[Sequence[torch.Size]]
+) -> "TorchOptimizers":
+    """The nodes' optimizers, for groups of parameters with these shapes."""
+    return (TorchOptimizers if is_stock(optimizer) else ForeignOptimizers)(optimizer, options, x, groups)
 
 
 class TorchOptimizers:
     """One optimizer for each local node, over views of its row."""
 
-    def __init__(self, optimizer: Any, options: Mapping[str, Any], x: Tensor, shapes: Sequence[torch.Size]) -> None:
-        self.kind, self.decays = optimizer, False
-        self.shapes = [x.shape[1:]] if optimizer in ELEMENTWISE else shapes
-        self.parameters = [self._views(row) for row in x]
+    def __init__(
+        self, optimizer: Any, options: Mapping[str, Any], x: Tensor, groups: Sequence[Sequence[torch.Size]]
+    ) -> None:
+        self.kind = optimizer
+        groups = [[x.shape[1:]]] if optimizer in ELEMENTWISE else groups
+        self.shapes = [shape for group in groups for shape in group]
+        self.parameters = [self._parameters(row) for row in x]
         chosen = options.keys() & {"fused", "foreach", "differentiable", "capturable"}
         if optimizer in _FUSED and not chosen and x.device.type in ("cpu", "cuda"):
             options = {**options, "fused": True}
         try:
-            self.optimizers = [build_optimizer(optimizer, options, views) for views in self.parameters]
+            self.optimizers = [build_optimizer(optimizer, options, _grouped(own, groups)) for own in self.parameters]
         except ValueError as error:
             raise InputError(f"{optimizer.__name__} refuses this model ({error}). Choose another optimizer.") from error
 
@@ -51,14 +56,25 @@ class TorchOptimizers:
         """Whether they maximise."""
         return bool(self.optimizers[0].param_groups[0].get("maximize"))
 
-    def configure(self, group: Mapping[str, Any], lrs: Sequence[float], momenta: Sequence[float]) -> None:
+    def decays(self, group: Mapping[str, Any]) -> bool:
+        """Whether weight decay is the optimizer's own business, and not an L2 term of the objective.
+
+        An L2 term has to join the gradient before it is tracked, or an unbalanced graph would rescale it.
+        """
+        if "weight_decay" not in self.optimizers[0].defaults:
+            return False
+        return self.kind not in ELEMENTWISE or self.kind is optim.AdamW or bool(group.get("decoupled_weight_decay"))
+
+    def configure(self, index: int, group: Mapping[str, Any], lrs: Sequence[float], momenta: Sequence[float]) -> None:
         """Pass on a parameter group's current settings, which a scheduler may have changed."""
-        self.decays = _decays_by_itself(self.kind, group)
-        decay = group["weight_decay"] if self.decays else 0.0
+        others, decay = self._passed_on(index, group), group["weight_decay"] if self.decays(group) else 0.0
         for optimizer, lr, momentum in zip(self.optimizers, lrs, momenta, strict=True):
-            wanted = {**group, "lr": lr, "momentum": momentum, "weight_decay": decay}
-            wanted["fused"] = optimizer.defaults.get("fused")
-            optimizer.param_groups[0].update({name: wanted[name] for name in optimizer.defaults if name in wanted})
+            ours = {"lr": lr, "momentum": momentum, "weight_decay": decay}
+            optimizer.param_groups[index].update(others, **{k: v for k, v in ours.items() if k in optimizer.defaults})
+
+    def _passed_on(self, index: int, group: Mapping[str, Any]) -> dict[str, Any]:
+        known = self.optimizers[0].defaults.keys() - {*_OURS, "fused"}
+        return {name: value for name, value in group.items() if name in known}
 
     def step(self, gradients: Tensor) -> None:
         """Step every node, in place on x."""
@@ -94,14 +110,109 @@ class TorchOptimizers:
 
     def load_node_states(self, states: list[Any], like: Tensor) -> None:
         """Restore what ``node_states`` returned."""
-        for optimizer, views, state in zip(self.optimizers, self.parameters, states, strict=True):
-            optimizer.load_state_dict(optimizer.state_dict() | {"state": copy.deepcopy(state)})
-            for index, saved in state.items():  # torch casts scalars too, which would change their rounding
-                loaded = optimizer.state[views[index]]
-                for name, value in saved.items():
-                    if torch.is_tensor(value) and not value.ndim and views[index].ndim:
-                        loaded[name] = value.to(loaded[name].device, copy=True)
+        for row, (optimizer, state) in enumerate(zip(self.optimizers, states, strict=True)):
+            self._load(row, optimizer.state_dict() | {"state": state})
+
+    def take(self, row: int, states: Sequence[Mapping[str, Any]]) -> None:
+        """Give a node the state that another instance kept for each of the parameters."""
+        if self.kind in ELEMENTWISE and any(states):
+            states = [_joined(states, self.kind.__name__)]
+        kept = {index: dict(state) for index, state in enumerate(states) if state}
+        self._load(row, (own := self.optimizers[row].state_dict()) | {"state": own["state"] | kept})
+
+    def _load(self, row: int, whole: dict[str, Any]) -> None:
+        optimizer, views = self.optimizers[row], self.parameters[row]
+        optimizer.load_state_dict(copy.deepcopy(whole))
+        for index, view in enumerate(views):  # torch casts scalars too, which would change their rounding
+            for name, value in whole.get("state", {}).get(index, {}).items():
+                if torch.is_tensor(value) and not value.ndim and view.ndim:
+                    optimizer.state[view][name] = value.to(optimizer.state[view][name].device, copy=True)
+
+    def _parameters(self, row: Tensor) -> list[Tensor]:
+        return self._views(row)
 
     def _views(self, row: Tensor) -> list[Tensor]:
         parts = row.view(-1).split([shape.numel() for shape in self.shapes])
         return [part.view(shape) for part, shape in zip(parts, self.shapes, strict=True)]
+
+
+class ForeignOptimizers(TorchOptimizers):
+    """Another library's optimizer. It may keep state in its groups, as Prodigy does, and look across them."""
+
+    def __init__(
+        self, optimizer: Any, options: Mapping[str, Any], x: Tensor, groups: Sequence[Sequence[torch.Size]]
+    ) -> None:
+        super().__init__(optimizer, options, x, groups)
+        self._homes = [self._views(row) for row in x]
+        self._given: list[dict[str, Any]] = [{} for _ in groups]  # each of the user's groups, as it was last seen
+        self._learned: list[set[str]] = [set() for _ in groups]  # the keys that the optimizer writes itself
+
+    def _parameters(self, row: Tensor) -> list[Tensor]:
+        return [view.detach().requires_grad_() for view in self._views(row)]
+
+    def _passed_on(self, index: int, group: Mapping[str, Any]) -> dict[str, Any]:
+        """Only what the user has changed, or the optimizer's own state would be reset."""
+        given, self._given[index] = self._given[index], dict(group)
+        changed = (name for name, value in group.items() if name not in given or given[name] != value)
+        return {name: group[name] for name in changed if name not in _OURS}
+
+    def step(self, gradients: Tensor) -> None:
+        self._watched(super().step, gradients)
+
+    def set_mode(self, training: bool) -> None:
+        """Call ``train()`` or ``eval()``, which move the parameters of a schedule-free optimizer."""
+        for optimizer in self.optimizers:
+            self._watched(getattr(optimizer, "train" if training else "eval"), only=optimizer)
+
+    def show_learned(self, groups: Sequence[dict[str, Any]]) -> None:
+        """Put the plain values that the first node's optimizer has written into the user's groups."""
+        first = self.optimizers[0].param_groups
+        for group, own, given, learned in zip(groups, first, self._given, self._learned, strict=True):
+            for name in learned & own.keys():
+                if isinstance(own[name], int | float | str):
+                    group[name] = own[name]
+                if name in group:
+                    given[name] = group[name].tolist() if isinstance(group[name], Tensor) else group[name]
+
+    def node_states(self) -> list[Any]:
+        learned = [sorted(names) for names in self._learned]
+        return [{"whole": copy.deepcopy(each.state_dict()), "learned": learned} for each in self.optimizers]
+
+    def load_node_states(self, states: list[Any], like: Tensor) -> None:
+        if "whole" not in states[0]:  # format 1
+            return super().load_node_states(states, like)
+        for row, state in enumerate(states):
+            self._load(row, state["whole"])
+        self._given, self._learned = [{} for _ in self._given], [set(names) for names in states[0]["learned"]]
+
+    def _watched(self, action: Any, *arguments: Any, only: Any = None) -> None:
+        groups = [pair for each in ([only] if only else self.optimizers) for pair in enumerate(each.param_groups)]
+        before = [dict(group) for _, group in groups]
+        action(*arguments)
+        for (index, group), old in zip(groups, before, strict=True):
+            self._learned[index] |= {name for name in group if group[name] is not old.get(name)} - {*_OURS}
+        for views, homes in zip(self.parameters, self._homes, strict=True):
+            for view, home in zip(views, homes, strict=True):
+                if view.data_ptr() != home.data_ptr():  # it assigned .data
+                    view.data = home.copy_(view.data)
+
+
+def _grouped(views: list[Tensor], groups: Sequence[Sequence[torch.Size]]) -> list[Any]:
+    each = iter(views)
+    return views if len(groups) == 1 else [{"params": list(islice(each, len(group)))} for group in groups]
+
+
+def _joined(states: Sequence[Mapping[str, Any]], kind: str) -> dict[str, Any]:
+    """The state of several parameters as that of one long one."""
+    joined = {}
+    for name in max(states, key=len):
+        values = [state.get(name) for state in states]
+        counter = name in ("step", "mu_product", "eta", "mu")
+        if any(each is None or (counter and each != values[0]) for each in values):
+            raise InputError(
+                f"This {kind} has stepped some parameters of a group more often than others, which cannot be "
+                "carried over. Wrap it before its first step."
+            )
+        parts = (torch.view_as_real(each) if each.is_complex() else each for each in values if each is not None)
+        joined[name] = values[0] if counter else torch.cat([each.flatten() for each in parts])
+    return joined

@@ -146,7 +146,9 @@ class Laplacian(Gossip):
 def by_node(values: Tensor, like: Tensor) -> Tensor:
     """One number for each node, shaped and typed to scale the rows of ``like``."""
     values = values if values.ndim == like.ndim else values.view(-1, *[1] * (like.ndim - 1))
-    return values if values.dtype is like.dtype else values.to(like.dtype)
+    return (
+        values if values.dtype is like.dtype and values.is_cpu == like.is_cpu else values.to(like.dtype).to(like.device)
+    )
 
 
 def as_rows(values: Tensor, wire: Wire) -> Tensor:

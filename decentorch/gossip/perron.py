@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from decentorch.gossip.exchange import RowStochastic, by_node
 from decentorch.gossip.wire import Wire
+from decentorch.tools.devices import precise
 from decentorch.topology import Kind, cut, spectra
 
 
@@ -32,7 +33,7 @@ class PerronEstimate(nn.Module):
     def forward(self, like: Tensor) -> Tensor:
         """Return d_k, shaped to divide ``like``, and go on to k + 1."""
         if self.v.device != like.device:
-            self.v = self.v.to(like.device)
+            self.v = self.v.to(precise(like.device))
         if self.mix is None:
             return by_node(self.v, like)
         diagonal = by_node(self.v.diagonal(self.first).clone(), like)
@@ -45,4 +46,4 @@ class PerronEstimate(nn.Module):
 
     def load_node_states(self, states: list[Tensor], like: Tensor) -> None:
         """Restore what ``node_states`` returned."""
-        self.v = torch.stack(states).to(like.device)
+        self.v = torch.stack(states).to(precise(like.device))

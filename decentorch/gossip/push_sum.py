@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from decentorch.gossip.exchange import ColumnStochastic, as_rows, by_node
 from decentorch.gossip.wire import Wire
 from decentorch.network import Graphs, Network, as_network
+from decentorch.tools.devices import precise
 
 
 class PushSum(nn.Module):
@@ -22,7 +23,7 @@ class PushSum(nn.Module):
         self.alone = not isinstance(network, Wire)
         self.wire = network if isinstance(network, Wire) else Wire(as_network(network))
         self.mix, self._mix_weights = ColumnStochastic(self.wire), ColumnStochastic(self.wire, exact=True)
-        self.weights = torch.ones(len(self.wire.transport.nodes), 1, dtype=torch.float64)
+        self.weights = torch.ones(len(self.wire.transport.nodes), 1, dtype=torch.float64, device="cpu")
 
     @property
     def bytes_sent(self) -> int:
@@ -40,7 +41,7 @@ class PushSum(nn.Module):
     def numerator(self, z: Tensor) -> Tensor:
         """z ↦ w·z, in place."""
         if self.weights.ndim != z.ndim or self.weights.device != z.device:
-            self.weights = self.weights.to(z.device).view(-1, *[1] * (z.ndim - 1))
+            self.weights = self.weights.to(precise(z.device)).view(-1, *[1] * (z.ndim - 1))
         weights = by_node(self.weights, z)
         if self.mix.coding.per_link:  # w·z never settles on a changing graph, so the copies have to follow z
             self.mix.coding.unit = weights
@@ -59,5 +60,5 @@ class PushSum(nn.Module):
 
     def load_node_states(self, states: list[Any], like: Tensor) -> None:
         """Restore what ``node_states`` returned."""
-        self.weights = torch.stack([weight for weight, _ in states]).to(like.device)
+        self.weights = torch.stack([weight for weight, _ in states]).to(precise(like.device))
         self.mix.load_node_states([copies for _, copies in states], like)

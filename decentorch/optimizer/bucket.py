@@ -1,4 +1,4 @@
-"""The trainable parameters of one group, as the rows of a single ``[nodes, parameters]`` tensor."""
+"""Trainable parameters, as the rows of a single ``[nodes, parameters]`` tensor."""
 
 from functools import reduce
 from typing import Any
@@ -8,9 +8,10 @@ from torch import Tensor
 
 from decentorch.algorithms.base import Algorithm
 from decentorch.engine import Engine
+from decentorch.engine.torch_local import ForeignOptimizers
 from decentorch.errors import InputError
 from decentorch.gossip.wire import Wire
-from decentorch.optimizer.models import Models
+from decentorch.optimizer.models import Models, real
 from decentorch.replicas.aliases import alias
 
 
@@ -19,34 +20,44 @@ def placement(models: Models, names: list[str]) -> tuple[torch.dtype, torch.devi
     parameters = [models.parameters[name][0] for name in names]
     if len(devices := {str(parameter.device) for parameter in parameters}) > 1:
         raise InputError(f"One parameter group lies on {' and '.join(devices)}. Give each device its own group.")
-    return reduce(torch.promote_types, (p.dtype for p in parameters), torch.float32), parameters[0].device
+    return reduce(torch.promote_types, (p.dtype.to_real() for p in parameters), torch.float32), parameters[0].device
 
 
 class Bucket:
     """x, its gradient g, and the engine that steps them.
 
     A parameter that has x's type and a plain layout lives inside x, so a step copies nothing.
-    Any other, such as a bfloat16 or a channels-last one, is copied in and out.
+    Any other, such as a bfloat16, a complex or a channels-last one, is copied in and out.
+
+    Attributes:
+        members: The names in each of its groups, by the group's index. It has one group, unless the local optimizer
+            has to see all.
+        settings: Those groups' settings, as they were last passed on.
     """
 
-    def __init__(self, models: Models, names: list[str], algorithm: Algorithm, wire: Wire) -> None:
-        self.names, self._shapes = names, [models.shape(name) for name in names]
-        dtype, device = placement(models, names)
+    def __init__(self, models: Models, members: dict[int, list[str]], algorithm: Algorithm, wire: Wire) -> None:
+        self.members, self.names = members, [name for names in members.values() for name in names]
+        self._shapes = [real(models.parameters[name][0]).shape[models.stacked :] for name in self.names]
+        dtype, device = placement(models, self.names)
         self.x = torch.zeros(len(models), sum(shape.numel() for shape in self._shapes), dtype=dtype, device=device)
         self.g, self._stacked = torch.zeros_like(self.x), models.stacked
-        self.parameters: list[Tensor] = [parameter for name in names for parameter in models.parameters[name]]
+        self.parameters: list[Tensor] = [parameter for name in self.names for parameter in models.parameters[name]]
         self._x_views, self._g_views = self._views(self.x), self._views(self.g)
         self.adopt()
         self.load()
-        self.engine = Engine(algorithm, self.x, wire, self._shapes)
-        self.settings: dict[str, Any] = {}
+        self.engine = Engine(algorithm, self.x, wire, self._shapes, [len(names) for names in members.values()])
+        self.foreign = local if isinstance(local := self.engine.local, ForeignOptimizers) else None
+        self.settings: dict[int, dict[str, Any]] = {}
+        sizes = dict(zip(self.names, (shape.numel() for shape in self._shapes), strict=True))
+        widths = [sum(sizes[name] for name in names) for names in members.values()]
+        self._columns = list(zip(members, self.x.split(widths, 1), self.g.split(widths, 1), strict=True))
 
     def adopt(self) -> None:
         """Move the parameters into x, where they can be."""
         self._copied: list[tuple[Tensor, Tensor]] = []
         for parameter, view in zip(self.parameters, self._x_views, strict=True):
             if parameter.dtype != view.dtype or not (parameter[0] if self._stacked else parameter).is_contiguous():
-                self._copied.append((parameter, view))
+                self._copied.append((real(parameter), view))
             elif parameter.data_ptr() != view.data_ptr():
                 view.copy_(parameter)
                 parameter.data = alias(view) if view.is_contiguous() else view
@@ -70,26 +81,52 @@ class Bucket:
             if (gradient := parameter.grad) is None:
                 view.zero_()
             else:
-                view.copy_(gradient.to_dense() if gradient.is_sparse else gradient)
+                view.copy_(real(gradient.to_dense() if gradient.is_sparse else gradient))
         return self.g
 
     def decay(self) -> None:
         """Add the L2 term to g, unless the local optimizer decays by itself."""
-        decay, local = self.settings["weight_decay"], self.engine.local
-        if decay and not (local and local.decays):
-            self.g.add_(self.x, alpha=-decay if self.settings.get("maximize") else decay)
+        for index, x, g in self._columns:
+            settings, local = self.settings[index], self.engine.local
+            if (decay := settings["weight_decay"]) and not (local and local.decays(settings)):
+                g.add_(x, alpha=-decay if settings.get("maximize") else decay)
 
     def step(self) -> None:
         """Move the parameters."""
         self.engine.step(self.g)
         self.store()
 
+    def set_mode(self, training: bool) -> None:
+        """Call the local optimizer's ``train()`` or ``eval()``, if it has them."""
+        if self.foreign and hasattr(self.foreign.kind, "train"):
+            self.load()
+            self.foreign.set_mode(training)
+            self.store()
+
+    def inherit(self, states: list[dict[str, Any]]) -> None:
+        """Give each node's local optimizer what another kept for the parameters of these names."""
+        for row, by_name in enumerate(states if self.engine.local else []):
+            self.engine.local.take(row, [by_name.get(name, {}) for name in self.names])  # type: ignore[union-attr]
+
+    def legacy(self) -> list[dict[str, Any]]:
+        """What a bucket with other members inherits. Only another library's optimizer has all groups to lose."""
+        if not self.foreign:
+            return []
+        pairs = zip(self.foreign.optimizers, self.foreign.parameters, strict=True)
+        return [
+            {name: each.state.get(view, {}) for name, view in zip(self.names, views, strict=True)}
+            for each, views in pairs
+        ]
+
     def node_states(self) -> list[dict[str, Any]]:
-        """Each node's state. It includes x if the parameters hold fewer digits."""
+        """Each node's state. It includes x if the parameters hold fewer digits.
+
+        torch.distributed.checkpoint stores a tuple whole. Of a list, it would load only what a fresh state has too.
+        """
         self.load()
         finer = any(parameter.dtype != view.dtype for parameter, view in self._copied)
         return [
-            {"method": method, "x": row.clone()} if finer else {"method": method}
+            {"method": tuple(method)} | ({"x": row.clone()} if finer else {})
             for method, row in zip(self.engine.node_states(), self.x, strict=True)
         ]
 

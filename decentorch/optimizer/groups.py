@@ -54,7 +54,9 @@ def current(group: dict[str, Any]) -> dict[str, Any]:
 
 def per_node(settings: dict[str, Any], algorithm: Algorithm, nodes: int) -> tuple[Any, Any]:
     """α and β for the engine. They are checked again, since anything may have been written to a group."""
-    lr, shares = numbers("lr", settings["lr"], nodes), settings["lr_shares"]
+    lr, shares = settings["lr"], settings["lr_shares"]
+    rounded = isinstance(lr, float) and -1e-7 * settings.get("initial_lr", 1e-5) < lr < 0  # a schedule's way to zero
+    lr = numbers("lr", 0.0 if rounded else lr, nodes)
     lr = lr if shares == 1 else np.multiply(lr, shares).tolist()
     positive("weight_decay", settings["weight_decay"], or_zero=True)
     return lr, check_momentum(algorithm, settings.get("momentum", 0.0), nodes)

@@ -33,6 +33,7 @@ def take(state: dict[str, Any], models: Models, buckets: Iterable[Bucket], group
     for bucket in buckets:
         if bucket.engine.local and (local := state["local"].get(tuple(bucket.names))) is not None:
             bucket.engine.local.load_node_states([local] * len(models), bucket.x)
+            bucket.settings = {}
     if not state["scheduled"] and len(groups) == len(state["lrs"]):
         for group, lr in zip(groups, state["lrs"], strict=True):
             group["lr"] = lr

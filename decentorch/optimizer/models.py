@@ -1,6 +1,6 @@
 """One view of the user's models, whether they are a list of modules or ``Replicas``."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from decentorch.errors import InputError, first_difference
 from decentorch.replicas.aliases import RowParameter
-from decentorch.replicas.node import duplicate, slots
+from decentorch.replicas.node import slots
 from decentorch.replicas.replicas import Replicas
-from decentorch.transports import Transport
+from decentorch.tools import devices
 
 
 class Models:
@@ -22,6 +22,8 @@ class Models:
     """
 
     def __init__(self, models: Replicas | nn.Module | Iterable[nn.Module]) -> None:
+        inner = getattr(models, "_orig_mod", None)
+        models = inner if isinstance(inner, Replicas) else models
         self.stacked = isinstance(models, Replicas)
         if isinstance(models, Replicas):
             self.nodes: Any = models
@@ -30,7 +32,7 @@ class Models:
             single = isinstance(models, nn.Module) and not isinstance(models, nn.ModuleList)
             self.nodes = self._holders = list(models) if isinstance(models, Iterable) and not single else [models]  # type: ignore[list-item]
             _check(self._holders)
-        named = [dict(holder.named_parameters()) for holder in self._holders]
+        named = [{uncompiled(name): p for name, p in holder.named_parameters()} for holder in self._holders]
         self.parameters = {name: [each[name] for each in named] for name in named[0]}
         if not self.parameters:
             raise InputError("The models have no parameters, so there is nothing to optimize. Give them some.")
@@ -41,8 +43,16 @@ class Models:
             if isinstance(table[key], nn.Parameter)
         ]
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, parameters={uncompiled(name): row for name, row in state["parameters"].items()})
+
     def __len__(self) -> int:
         return len(self.nodes)
+
+    @property
+    def holders(self) -> list[nn.Module]:
+        """The modules that own the parameters: each node's, or the stacked one."""
+        return self._holders
 
     def shape(self, name: str) -> torch.Size:
         """The shape of one node's parameter."""
@@ -55,7 +65,7 @@ class Models:
         found = set()
         for entry in [given] if isinstance(given, Tensor | str) else given:
             entry = entry[1] if isinstance(entry, tuple) else entry
-            key = entry if isinstance(entry, str) else id(entry)
+            key = uncompiled(entry) if isinstance(entry, str) else id(entry)
             key = id(entry.stacked) if key not in known and isinstance(entry, RowParameter) else key
             if key not in known:
                 shown = f"a tensor of shape {tuple(entry.shape)}" if isinstance(entry, Tensor) else repr(entry)
@@ -71,7 +81,10 @@ class Models:
         """A cheap record that changes whenever a parameter is moved, converted, frozen or replaced."""
         if self.stacked:
             self.nodes.sync()
-        return [(table[key] is p, p.data_ptr(), p.dtype, p.requires_grad) for _, table, key, p in self._slots]
+        return [
+            (table[key] is p, p.requires_grad and p.data_ptr(), p.dtype, p.requires_grad)
+            for _, table, key, p in self._slots
+        ]
 
     def require_alike(self) -> None:
         """Refuse models that no longer match each other, or that no longer hold the optimizer's parameters."""
@@ -91,31 +104,9 @@ class Models:
         """Each parameter's name and type."""
         return [f"{name} in {row[0].dtype}" for name, row in self.parameters.items()]
 
-    def rows(self, *, buffers: bool) -> Iterator[tuple[str, Tensor]]:
-        """Each parameter as ``[nodes, …]``, and each buffer of the state dict if asked."""
-        if self.stacked:
-            self.nodes.sync()
-        states = [holder.state_dict() if buffers else dict(holder.named_parameters()) for holder in self._holders]
-        for name, first in states[0].items():
-            if isinstance(first, Tensor):
-                yield name, first.detach() if self.stacked else torch.stack([each[name].detach() for each in states])
-
-    def mean(self, transport: Transport, chosen: Tensor) -> nn.Module:
-        """A new module with the mean of the nodes in the mask. Integer buffers are the first local node's."""
-        model = duplicate(self.nodes[int(_local(chosen, transport).byte().argmax())])
-        state = model.state_dict()
-        for name, rows in self.rows(buffers=True):
-            if rows.is_floating_point():
-                state[name].copy_(_mean(rows, transport, chosen))
-        return model
-
-    def spread(self, transport: Transport, chosen: Tensor) -> float:
-        """The mean distance of the chosen nodes' parameters from their mean."""
-        squares = torch.zeros(len(self), dtype=torch.float64)
-        for _, rows in self.rows(buffers=False):
-            offsets = rows - _mean(rows, transport, chosen)
-            squares += torch.linalg.vector_norm(offsets.reshape(len(self), -1), dim=1).square().cpu()
-        return float(transport.sum(squares[_local(chosen, transport)].sqrt().sum()) / chosen.sum())
+    def generators(self) -> dict[str, torch.device]:
+        """The devices whose random numbers the models may draw."""
+        return devices.generators(row[0] for row in self.parameters.values())
 
     def clip(self, max_norm: float) -> Tensor:
         """Scale each node's gradient down to ``max_norm``, and return the norms before."""
@@ -129,21 +120,35 @@ class Models:
         return norms
 
 
-def _local(chosen: Tensor, transport: Transport) -> Tensor:
-    return chosen[transport.nodes.start : transport.nodes.stop]
+def uncompiled(name: str) -> str:
+    """A name without the parts that ``torch.compile`` adds."""
+    return name.replace("_orig_mod.", "")
 
 
-def _mean(rows: Tensor, transport: Transport, chosen: Tensor) -> Tensor:
-    rows = rows if chosen.all() else rows[_local(chosen, transport).to(rows.device)]
-    return transport.sum(rows.sum(0, dtype=torch.float64)) / int(chosen.sum())
+def plain_state(model: nn.Module) -> dict[str, Any]:
+    """A state dict that is the same whether or not the model, or a part of it, is compiled."""
+    state = model.state_dict()
+    return state if all(name == uncompiled(name) for name in state) else {uncompiled(k): v for k, v in state.items()}
+
+
+def load_plain_state(model: nn.Module, state: Mapping[str, Any]) -> None:
+    """Load any part of such a state dict."""
+    own, names = model.state_dict(), {uncompiled(name): name for name in state}
+    own.update({name: state[names[uncompiled(name)]] for name in own if uncompiled(name) in names})
+    model.load_state_dict(own)
+
+
+def real(tensor: Tensor) -> Tensor:
+    """A complex tensor as pairs of real numbers, which is how gossip and torch's optimizers take it."""
+    return torch.view_as_real(tensor.detach().resolve_conj()) if tensor.is_complex() else tensor
 
 
 def _check(modules: list[Any]) -> None:
     if not modules or not all(isinstance(module, nn.Module) for module in modules):
         found = next((type(module).__name__ for module in modules if not isinstance(module, nn.Module)), "nothing")
         raise InputError(
-            f"models holds {found} instead of modules. Pass a list with one module a node, or Replicas(model, n), "
-            "and not their parameters. Parameter groups go in param_groups=."
+            f"models holds {found} instead of modules. Pass a list with one module a node, Replicas(model, n), "
+            "or across processes this one's model or its parameters."
         )
     owners: dict[int, int] = {}
     expected = _describe(modules[0])
@@ -168,9 +173,9 @@ def _describe(module: nn.Module) -> list[str]:
     for name, parameter in module.named_parameters():
         if nn.parameter.is_lazy(parameter):
             raise InputError(f"{name} is lazy and has no shape yet. Run each model once before optimizing it.")
-        if parameter.is_complex():
-            raise InputError(f"{name} is complex, which gossip does not carry. Store it with torch.view_as_real.")
+        if parameter.requires_grad and (parameter.layout is not torch.strided or hasattr(parameter, "device_mesh")):
+            raise InputError(f"{name} is sparse or sharded, which gossip does not carry. Train a plain, dense tensor.")
     return [
-        f"{name} of shape {tuple(p.shape)}, {p.dtype} on {p.device}{'' if p.requires_grad else ', frozen'}"
+        f"{uncompiled(name)} of shape {tuple(p.shape)}, {p.dtype} on {p.device}{'' if p.requires_grad else ', frozen'}"
         for name, p in module.named_parameters()
     ]

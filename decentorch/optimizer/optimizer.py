@@ -3,8 +3,9 @@
 import logging
 import math
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -17,7 +18,7 @@ from decentorch.engine import Momentum, warn_of_hazards
 from decentorch.errors import HazardWarning, InputError, NonFiniteGradient, positive, whole
 from decentorch.gossip.wire import Wire
 from decentorch.network import Graphs, Network, as_network
-from decentorch.optimizer import groups, saved
+from decentorch.optimizer import adopting, consensus, groups, guards, saved
 from decentorch.optimizer.models import Models
 from decentorch.optimizer.stepper import Stepper, identity
 from decentorch.replicas.replicas import Replicas
@@ -27,12 +28,19 @@ from decentorch.transports.job import connect_peers, has_peers
 log = logging.getLogger("decentorch")
 
 
+class _Built(NamedTuple):
+    """The models behind a built optimizer, and its state. What it does not train stays untrained."""
+
+    models: Replicas | list[nn.Module]
+    state: dict[Tensor, Any]
+
+
 class DecentralizedOptimizer(torch.optim.Optimizer):
     """Minimise the mean of the nodes' losses, with each node hearing only its neighbours.
 
     Args:
         models: A list with one module for each node, or ``Replicas``. Across processes, this one's
-            module or share of them. Their starting points stay as they are.
+            module or share of them, or its parameters as ``torch.optim`` takes them. They start as they are.
         network: A ``Network``, or what one takes.
         algorithm: A method's name, or an object from ``decentorch.algorithms``.
         lr: The step size: one number, or one for each node of the whole network.
@@ -57,9 +65,11 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     1.5
     """
 
+    _next_look: float = 1  # the step at which batch norms are checked again
+
     def __init__(
         self,
-        models: Replicas | nn.Module | Iterable[nn.Module],
+        models: Replicas | nn.Module | Iterable[Any],
         network: Network | Graphs,
         algorithm: str | Algorithm = "push_pull",
         *,
@@ -70,7 +80,15 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         timeout: float | None = None,
         peers: Sequence[str] | None = None,
         bridge: bool = True,
+        **unknown: Any,
     ) -> None:
+        adopting.refuse_misplaced({"models": models, "network": network, "algorithm": algorithm}, unknown)
+        given, named_all = list(param_groups), isinstance(models, _Built)
+        listed = isinstance(models, Iterable) and not isinstance(models, nn.Module | Tensor)
+        if isinstance(models, _Built):
+            models, inherited = models
+        elif listed and (own := adopting.as_groups(models := list(models))):  # type: ignore[arg-type]
+            models, given = adopting.owner(own), (own if isinstance(models[0], dict) else []) + given
         self._models, self.network, self.algorithm = Models(models), as_network(network), as_algorithm(algorithm)
         defaults = groups.defaults(self.algorithm, self.network.nodes, lr, momentum, weight_decay)
         transport = self._connect(defaults, None if timeout is None else positive("timeout", timeout), peers, bridge)
@@ -78,12 +96,15 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         self._stepper = Stepper(self._models, self.algorithm, self.network, transport, schedule)
 
         self._rest: dict[str, Any] = {}  # the group of the parameters that were put in no other
-        given = list(param_groups)
         named = {name for group in given for name in self._models.names(_listed(group))}
-        rest = [name for name in self._models.parameters if name not in named]
+        rest = [name for name in self._models.parameters if name not in named and not named_all]
         super().__init__([*given, {"params": rest}] if rest else given, defaults)
         self._rest = self.param_groups[-1] if rest else {}
         self._stepper.follow(self.param_groups)
+        self.state = guards.NoState(dict)
+        if named_all:
+            for bucket in self._stepper.buckets.values():
+                bucket.inherit([{name: inherited.get(row[0], {}) for name, row in self._models.parameters.items()}])
         warned = warn_of_hazards(self.algorithm, self.network, momentum)
         self._stepper.safe_momentum = math.inf if warned else float(np.max(defaults.get("momentum", 0)))
         if self.algorithm.gradients == "saga":
@@ -95,9 +116,48 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             )
         # GradScaler would skip step() after an overflow, and leave the neighbours waiting.
         self._step_supports_amp_scaling = self._stepper.remote
+        guards.separate_seeds(self._models, transport)
         transport.start(self._stepper)
         if transport.rejoined:  # the job has taken steps, so torch need not warn of a scheduler that catches up
             self._opt_called = True
+        guards.watch_for_ddp(self._models, transport)
+
+    @classmethod
+    def wrap(
+        cls,
+        optimizer: torch.optim.Optimizer,
+        network: Network | Graphs,
+        algorithm: str | Algorithm = "push_pull",
+        *,
+        model: nn.Module | None = None,
+        **options: Any,
+    ) -> Self:
+        """Make this process's torch optimizer the method's local step, with its groups, settings and state.
+
+        The two share their ``param_groups``, so a scheduler may belong to either. Step the new one only.
+
+        Args:
+            optimizer, network, algorithm: A method without a local step takes a plain SGD's settings.
+            model: The module with the parameters. It is needed only if the optimizer does not train all of them.
+            **options: ``timeout``, ``peers`` and ``bridge``.
+        """
+        if isinstance(optimizer, cls) or not isinstance(optimizer, torch.optim.Optimizer):
+            raise InputError(f"wrap takes a torch optimizer such as AdamW(model.parameters()), not {optimizer!r}.")
+        method, settings = adopting.method_for(optimizer, as_algorithm(algorithm))
+        models = adopting.owner(optimizer.param_groups, model)
+        stepped = any(state.get("step", 1) for state in optimizer.state.values() if isinstance(state, dict))
+        if stepped and isinstance(models, Replicas):
+            raise InputError("This optimizer has stepped a Replicas as one model. Wrap it before its first step.")
+        built = _Built(models, optimizer.state if stepped else {})
+        wrapped = cls(built, network, method, param_groups=optimizer.param_groups, **settings, **options)
+        for place, (theirs, ours) in enumerate(zip(optimizer.param_groups, wrapped.param_groups, strict=True)):
+            theirs.pop("param_names", None)
+            theirs.update(ours)
+            wrapped.param_groups[place] = theirs
+        optimizer.state.clear()
+        optimizer.register_step_pre_hook(_refuse_step)
+        optimizer._opt_called = True  # type: ignore[attr-defined]  # or its scheduler would warn that it never steps
+        return wrapped
 
     def _connect(
         self, defaults: dict[str, Any], timeout: float | None, peers: Sequence[str] | None, bridge: bool
@@ -133,7 +193,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     @property
     def all_reduce_bytes(self) -> int:
         """What all nodes would have sent so far if every step's gradients were all-reduced, as in DDP."""
-        trained = sum(p.nbytes for row in self._models.parameters.values() for p in row if p.requires_grad)
+        trained = sum(p.nbytes for bucket in self._stepper.buckets.values() for p in bucket.parameters)
         return self.steps * 2 * (self.network.nodes - 1) * trained // len(self._models)
 
     @property
@@ -152,6 +212,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         if callable(param_group.get("momentum")):
             raise InputError("A group's momentum cannot be a function. Give the function to the optimizer itself.")
         group = groups.checked(param_group, self.algorithm, self.network.nodes)
+        group.pop("param_names", None)
         group["params"] = [parameter for name in names for parameter in self._models.parameters[name]]
         if self._rest:
             moved = set(group["params"])
@@ -178,19 +239,39 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
                 f"{'It took part with a gradient of zero' if stepped else 'No step was taken'}. "
                 "Check that node's data and loss, or lower lr."
             )
+        if self.steps >= self._next_look:
+            warned = guards.batch_norm_hazard(self._models, self._wire.transport)
+            self._next_look = math.inf if warned else 2 * self.steps
         return loss
+
+    @torch.no_grad()
+    def train(self) -> None:
+        """Call the local optimizer's ``train()``, if it has one, as a schedule-free one does."""
+        self._set_mode(True)
+
+    @torch.no_grad()
+    def eval(self) -> None:
+        """Call the local optimizer's ``eval()``, if it has one."""
+        self._set_mode(False)
 
     @torch.no_grad()
     def average_model(self) -> nn.Module:
         """An independent module with the mean parameters and buffers of the nodes present. A collective."""
-        transport = self._wire.transport
-        return transport.together("average_model()", lambda: self._models.mean(transport, self._present()))
+        models, transport = self._models, self._wire.transport
+
+        def average() -> nn.Module:
+            state = consensus.mean_state(models, transport, present := self._present())
+            return consensus.model_with(models, transport, present, state)
+
+        return transport.together("average_model()", average)
 
     @torch.no_grad()
     def consensus_error(self) -> float:
         """The mean Euclidean distance of the present nodes' parameters from their mean. A collective."""
         transport = self._wire.transport
-        return transport.together("consensus_error()", lambda: self._models.spread(transport, self._present()))
+        return transport.together(
+            "consensus_error()", lambda: consensus.spread(self._models, transport, self._present())
+        )
 
     @torch.no_grad()
     def broadcast(self, source: int = 0) -> None:
@@ -248,13 +329,13 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         stepper.follow(self.param_groups)
         own = {name: getattr(self, name) for name in ("_models", "network", "algorithm", "_rest")}
         kept = {"_schedule": stepper.schedule, "_safe_momentum": stepper.safe_momentum, "_saved": saved.pack(stepper)}
-        return super().__getstate__() | own | kept
+        return super().__getstate__() | own | kept | {"state": defaultdict(dict)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = objects.optimizer(state)
         stepper = Stepper(state["_models"], state["algorithm"], state["network"], None, state.pop("_schedule"))
         stepper.safe_momentum, stored = state.pop("_safe_momentum"), state.pop("_saved")
-        super().__setstate__(state | {"_stepper": stepper})
+        super().__setstate__(state | {"_stepper": stepper, "state": guards.NoState(dict)})
         stepper.follow(self.param_groups)
         saved.unpack(stepper, stored)
 
@@ -278,11 +359,13 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             raise InputError(f"Node {min(transport.excused)} did not call broadcast(). Call it in every process.")
         if transport.survives and source in self.absent:
             source = int(self._present().byte().argmax())
-        mine = self._models.nodes[source - self.nodes.start].state_dict() if source in self.nodes else None
         self._stepper.restart()
-        state = transport.broadcast(mine, source)
-        for model in self._models.nodes:
-            model.load_state_dict(state)
+        consensus.copy_to_all(self._models, transport, source)
+
+    def _set_mode(self, training: bool) -> None:
+        if hasattr(getattr(self.algorithm, "optimizer", None), "train"):
+            self._stepper.follow(self.param_groups)
+            self._stepper.set_mode(training)
 
     def _present(self) -> Tensor:
         return torch.from_numpy(self.network.present(self.absent | self._wire.transport.excused))
@@ -292,6 +375,10 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             if node >= self.network.nodes:
                 raise InputError(f"There is no node {node}. Count the models from 0 to {self.network.nodes - 1}.")
         return chosen
+
+
+def _refuse_step(*_: Any) -> None:
+    raise InputError("This optimizer was wrapped, and would step without gossip. Step the one that wrap() returned.")
 
 
 def _listed(group: dict[str, Any]) -> Any:

@@ -7,9 +7,12 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from decentorch.errors import HazardWarning
 from decentorch.optimizer.bucket import Bucket
+
+_hooks = WeakIdKeyDictionary()  # the one hook of each parameter
 
 
 class Overlap:
@@ -21,7 +24,10 @@ class Overlap:
         hook = partial(_on_gradient, weakref.ref(self))
         for bucket in self._buckets:
             for parameter in bucket.parameters:
-                weakref.finalize(self, parameter.register_post_accumulate_grad_hook(hook).remove)
+                if parameter in _hooks:  # an earlier optimizer, which has not been collected yet, must not send
+                    _hooks[parameter].remove()
+                _hooks[parameter] = handle = parameter.register_post_accumulate_grad_hook(hook)
+                weakref.finalize(self, handle.remove)
 
     def start(self) -> None:
         """Begin the step, unless an earlier gradient has."""

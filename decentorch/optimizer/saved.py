@@ -5,15 +5,17 @@ other split. torch's own loader is not used, because it would cast float64 weigh
 """
 
 import copy
+import warnings
 from typing import Any
 
 import torch
 
-from decentorch.errors import InputError, first_difference, require_version
+from decentorch.errors import HazardWarning, InputError, first_difference, require_version
 from decentorch.optimizer import groups
+from decentorch.optimizer.models import uncompiled
 from decentorch.optimizer.stepper import Stepper, identity
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # in version 1, another library's optimizer has an instance for each group, and no group state
 
 
 @torch.no_grad()
@@ -33,6 +35,7 @@ def pack(stepper: Stepper) -> dict[str, Any]:
             "format_version": FORMAT_VERSION,
             **_identity(stepper),
             "trained": stepper.contents(),
+            "joint": stepper.joint,
             "step": stepper.wire.step,
             "bytes_sent": stepper.wire.bytes_sent,
             "absent": [] if lost else sorted(stepper.wire.absent),
@@ -46,20 +49,34 @@ def unpack(stepper: Stepper, state: dict[str, Any]) -> None:
     """Check a state against the optimizer, and only then load it."""
     _check(stepper, state)
     about, wire = state["decentorch"], stepper.wire
+    if stepper.joint != about.get("joint", False):  # it goes on as it was saved
+        stepper.joint = not stepper.joint
+        stepper.regrouped()
+        stepper.follow(stepper.groups)
+    rows = [state["state"].get(f"node{node}") for node in wire.transport.nodes]
+    borrowed, moves = None in rows, about["step"] != wire.step
+    if borrowed:
+        _warn_of_borrowing(stepper, state, moves)
+        if not moves:
+            return
+    if moves and stepper.remote and not stepper.transport.survives:
+        stepper.borrowed = borrowed
     stepper.restart()
     stepper.transport.unsettle()
-    stepper.restart_due, wire.bytes_sent = about["restart_due"] or _has_lost_nodes(stepper), about["bytes_sent"]
+    stepper.restart_due, wire.bytes_sent = (
+        about["restart_due"] or borrowed or _has_lost_nodes(stepper),
+        about["bytes_sent"],
+    )
     if not stepper.transport.survives:
         wire.set_absent(frozenset(about["absent"]))
     wire.seek(about["step"])
     for index, bucket in stepper.buckets.items():
-        bucket.load_node_states(
-            [state["state"][f"node{node}"][f"group{index}"] for node in stepper.wire.transport.nodes]
-        )
+        bucket.load_node_states([(row or next(iter(state["state"].values())))[f"group{index}"] for row in rows])
     for group, stored in zip(stepper.groups, copy.deepcopy(state["param_groups"]), strict=True):
         stored["params"] = group["params"]
         group.clear()
         group.update(stored)
+    stepper.show_learned()
     if stepper.transport.survives and all("initial_lr" in group for group in stepper.groups):
         stepper.expected_lrs = [group["lr"] for group in stepper.groups]
 
@@ -69,8 +86,9 @@ def require_same(stepper: Stepper, state: dict[str, Any], what: str, **more: Any
     about = state["decentorch"]
     require_version(about["format_version"], FORMAT_VERSION, what)
     for name, pair in ({name: (about[name], ours) for name, ours in _identity(stepper).items()} | more).items():
-        if pair[0] != pair[1]:
-            theirs, ours = first_difference(*pair)
+        stored = [uncompiled(each) for each in pair[0]] if isinstance(pair[0], list) else pair[0]
+        if stored != pair[1]:
+            theirs, ours = first_difference(stored, pair[1])
             raise InputError(
                 f"{what} was saved with another {name.replace('_', ' ')}: it has {theirs}, and this optimizer has "
                 f"{ours}. Build the optimizer as it was, or start a new run."
@@ -95,11 +113,23 @@ def _check(stepper: Stepper, state: dict[str, Any]) -> None:
     if not stepper.schedule and any(group.get("momentum_scheduled") for group in state["param_groups"]):
         raise InputError("The state was saved with a momentum schedule. Give the optimizer that function again.")
     for node in stepper.wire.transport.nodes:
-        if f"node{node}" not in state["state"]:
+        if f"node{node}" not in state["state"] and not stepper.remote:
             raise InputError(
                 f"The state lacks node {node}; it has {', '.join(state['state'])}. Load each process's own "
                 "state, or use decentorch.checkpoint, which works on any number of processes."
             )
+
+
+def _warn_of_borrowing(stepper: Stepper, state: dict[str, Any], moves: bool) -> None:
+    """Trainers save what rank 0 holds, and give it to every rank."""
+    outcome = "starts from that, and the method starts afresh" if moves else "keeps its own, which is of the same step"
+    warnings.warn(
+        f"The state holds only {', '.join(state['state'])}, so {stepper.transport.name_of(stepper.transport.rank)} "
+        f"{outcome}. To resume exactly, save each process's own state, as decentorch.checkpoint and "
+        "decentorch.integrations do.",
+        HazardWarning,
+        stacklevel=5,
+    )
 
 
 def _has_lost_nodes(stepper: Stepper) -> bool:

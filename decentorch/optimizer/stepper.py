@@ -1,4 +1,4 @@
-"""The machinery under the optimizer: it keeps a bucket for each group, and takes them all through a step."""
+"""The machinery under the optimizer: it keeps the parameters in buckets, and takes them all through a step."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,9 @@ from scipy import sparse
 from torch import Tensor
 
 from decentorch.algorithms import Algorithm
+from decentorch.algorithms.local_step import LocalStep
 from decentorch.engine import check_absence, warn_of_hazards
+from decentorch.engine.torch_local import is_stock
 from decentorch.gossip.wire import Wire
 from decentorch.network import Network
 from decentorch.optimizer import groups, handover
@@ -18,6 +20,7 @@ from decentorch.optimizer.bucket import Bucket, placement
 from decentorch.optimizer.models import Models
 from decentorch.optimizer.overlap import Overlap
 from decentorch.transports import Remote, Transport
+from decentorch.transports.base import AFTER_LOAD
 
 
 class Stepper:
@@ -25,7 +28,11 @@ class Stepper:
 
     Attributes:
         groups: The optimizer's ``param_groups``, as ``follow`` last saw them.
-        buckets: The trainable parameters of each group, by the group's index.
+        buckets: The trainable parameters, by the index of their first group.
+        joint: Whether all groups on a device share a bucket, since the local optimizer may look across them.
+        ever_trained: The parameters that have been in a bucket.
+        training: What ``train()`` or ``eval()`` has last set, if anything.
+        borrowed: After a state was loaded, and until the ranks have compared this, whether it was another node's.
         schedule: The momentum, if it is a function of the step.
         restart_due: Whether the method is to start from the parameters as the next step finds them.
         expected_lrs: After a jump to another step, what a scheduler should have set by the next one.
@@ -49,6 +56,11 @@ class Stepper:
         self.transport, self.remote = wire.transport, isinstance(wire.transport, Remote)
         self.expected_lrs: list[float] = []
         self.checkpoints: set[tuple[Path, int]] = set()
+        local = getattr(algorithm, "optimizer", None) if isinstance(algorithm, LocalStep) else None
+        self.joint = bool(local) and not is_stock(local)
+        self.training: bool | None = None
+        self.borrowed: bool | None = None
+        self.ever_trained: set[str] = set()
         self._marks: list[Any] = []
         self._overlap: Overlap | None = None
 
@@ -56,8 +68,9 @@ class Stepper:
         """Which parameter is trained in which group."""
         return [
             f"{name} trained in group {index}" + (f" in {bucket.x.dtype}" if with_types else "")
-            for index, bucket in self.buckets.items()
-            for name in bucket.names
+            for bucket in self.buckets.values()
+            for index, names in bucket.members.items()
+            for name in names
         ]
 
     def regrouped(self) -> None:
@@ -72,8 +85,10 @@ class Stepper:
             return
         self.models.require_alike()
         self.cancel_early()
-        old, trained = self.buckets, {index: self._trained(group) for index, group in enumerate(param_groups)}
-        self.buckets = {index: self._bucket(names, old.get(index)) for index, names in trained.items() if names}
+        old = self.buckets
+        self.buckets = {min(members): self._bucket(members, old.get(min(members))) for members in self._members()}
+        self.ever_trained.update(*(bucket.names for bucket in self.buckets.values()))
+        self.show_learned()
         if self.remote and self.buckets != old:
             self.transport.regrouped(self.contents(with_types=True))
             self._overlap = Overlap(self.buckets.values(), self._begin_early)
@@ -85,6 +100,7 @@ class Stepper:
         If there are any, a simulation stays as it was. A process has to go on, or its neighbours would wait.
         """
         self.follow(param_groups)
+        self._compare_loads()
         if not self.transport.begin_step():
             return []
         if self.expected_lrs:
@@ -97,7 +113,23 @@ class Stepper:
                 bucket.decay()
                 bucket.step()
             self.wire.advance()
+            self.show_learned()
         return broken
+
+    def set_mode(self, training: bool) -> None:
+        """Pass on ``train()`` or ``eval()``."""
+        self.training = training
+        for bucket in self.buckets.values():
+            if bucket.foreign:
+                self._configure(bucket)
+                bucket.set_mode(training)
+        self.show_learned()
+
+    def show_learned(self) -> None:
+        """Let the user's groups show what a local optimizer keeps in its own, such as Prodigy's d."""
+        for bucket in self.buckets.values():
+            if bucket.foreign:
+                bucket.foreign.show_learned([self.groups[index] for index in bucket.members])
 
     def cancel_early(self) -> None:
         """Discard what was sent ahead of the step, because x or the state is about to be replaced."""
@@ -125,11 +157,15 @@ class Stepper:
 
     def idle_step(self) -> None:
         with torch.inference_mode(False), torch.no_grad():
+            self.borrowed, resting = None, self.training is False
+            if resting:  # a schedule-free optimizer refuses to step in that mode
+                self.set_mode(True)
             self._prepare()
             for bucket in self.buckets.values():
                 bucket.g.zero_()
                 bucket.step()
             self.wire.advance()
+            self.set_mode(False) if resting else self.show_learned()
 
     def settle(self) -> None:
         for bucket in self.buckets.values():
@@ -149,23 +185,39 @@ class Stepper:
     def take_over(self, state: Any, step: int) -> None:
         with torch.inference_mode(False), torch.no_grad():
             self.expected_lrs = handover.take(state, self.models, self.buckets.values(), self.groups)
+            self.show_learned()
         self.wire.seek(step)
 
-    def _trained(self, group: dict[str, Any]) -> list[str]:
-        return [name for name in self.models.names(group["params"]) if self.models.parameters[name][0].requires_grad]
+    def _members(self) -> list[dict[int, list[str]]]:
+        """For each bucket, the trained parameters of its groups."""
+        buckets: dict[Any, dict[int, list[str]]] = {}
+        for index, group in enumerate(self.groups):
+            names = self.models.names(group["params"])
+            if trained := [name for name in names if self.models.parameters[name][0].requires_grad]:
+                buckets.setdefault(placement(self.models, trained)[1] if self.joint else index, {})[index] = trained
+        return list(buckets.values())
 
-    def _bucket(self, names: list[str], before: Bucket | None) -> Bucket:
-        if before is None or before.names != names:
-            return Bucket(self.models, names, self.algorithm, self.wire)
-        if placement(self.models, names) == (before.x.dtype, before.x.device):
+    def _bucket(self, members: dict[int, list[str]], before: Bucket | None) -> Bucket:
+        same = before is not None and before.members == members
+        if before and same and placement(self.models, before.names) == (before.x.dtype, before.x.device):
             before.adopt()
             return before
-        moved = Bucket(self.models, names, self.algorithm, self.wire)
-        moved.engine.load_node_states(before.engine.node_states())
-        return moved
+        bucket = Bucket(self.models, members, self.algorithm, self.wire)
+        if before and same:
+            bucket.engine.load_node_states(before.engine.node_states())
+        elif before:
+            bucket.inherit(before.legacy())
+        return bucket
+
+    def _compare_loads(self) -> None:
+        """If any rank was given another node's state, all start the method afresh."""
+        if self.borrowed is not None:
+            own, self.borrowed = self.borrowed, None
+            self.restart_due |= any(self.transport.together(AFTER_LOAD, lambda: self.transport.gather(own)))
 
     def _begin_early(self) -> None:
         self.follow(self.groups)
+        self._compare_loads()
         if not self.transport.cut_off:
             self._begin()
 
@@ -173,8 +225,8 @@ class Stepper:
         if self._overlap:
             self._overlap.finish(self.wire.step)
         self._begin()
-        for index, bucket in self.buckets.items():
-            self._configure(self.groups[index], bucket)
+        for bucket in self.buckets.values():
+            self._configure(bucket)
 
     def _begin(self) -> None:
         for bucket in self.buckets.values():
@@ -184,19 +236,21 @@ class Stepper:
             bucket.engine.send_early()
         self.restart_due = self.transport.cut_off  # so that all nodes start afresh at the same step
 
-    def _configure(self, group: dict[str, Any], bucket: Bucket) -> None:
-        if self.schedule and group.get("momentum_scheduled"):
-            group["momentum"] = self.schedule(self.wire.step)
-        if (settings := groups.current(group)) == bucket.settings:
-            return
-        lr, momentum = groups.per_node(settings, self.algorithm, self.wire.network.nodes)
-        if (
-            highest := max(momentum) if isinstance(momentum, list) else momentum
-        ) > self.safe_momentum:  # a scheduler or a group has raised it
+    def _configure(self, bucket: Bucket) -> None:
+        for place, index in enumerate(bucket.members):
+            group = self.groups[index]
+            if self.schedule and group.get("momentum_scheduled"):
+                group["momentum"] = self.schedule(self.wire.step)
+            if (settings := groups.current(group)) != bucket.settings.get(index):
+                lr, momentum = groups.per_node(settings, self.algorithm, self.wire.network.nodes)
+                self._check_momentum(max(momentum) if isinstance(momentum, list) else momentum)
+                bucket.engine.configure(lr, momentum, settings, place)
+                bucket.settings[index] = settings
+
+    def _check_momentum(self, highest: float) -> None:
+        if highest > self.safe_momentum:  # a scheduler or a group has raised it
             warned = warn_of_hazards(self.algorithm, self.wire.network, highest)
             self.safe_momentum = math.inf if warned else highest + 0.02
-        bucket.engine.configure(lr, momentum, settings)
-        bucket.settings = settings
 
     def _gather(self, scale: Tensor | None) -> list[int]:
         """Collect the gradients. Zero those of the nodes where one is not finite, and return these nodes."""

@@ -14,6 +14,7 @@ Pending = list[tuple[int, Any]]  # a peer's rank, and the handle of a transfer w
 
 TIMEOUT = 300.0  # under torchrun it has to allow for the longest pause of any rank
 PEERS_TIMEOUT = 30.0  # signs of life do not wait for a step
+AFTER_LOAD = "the first step after load_state_dict()"  # a collective that goes before any other
 
 
 class Worker(Protocol):

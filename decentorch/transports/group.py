@@ -15,9 +15,10 @@ from torch import Tensor
 from torch._C._distributed_c10d import AllgatherOptions
 
 from decentorch.errors import InputError, PeerError
+from decentorch.tools.devices import on_cpu
 from decentorch.tools.ending import Ending
-from decentorch.transports.base import Pending, Worker
-from decentorch.transports.joining import cause, join, new_group
+from decentorch.transports.base import AFTER_LOAD, Pending, Worker
+from decentorch.transports.joining import backend_for, cause, join, new_group
 from decentorch.transports.progress import Progress
 from decentorch.transports.remote import FOREVER, Call, Remote, sever
 
@@ -36,8 +37,8 @@ class Processes(Remote):
         _finish_newest("its next optimizer")
         store = join(device, timeout)
         self.timeout, self.rank, self.size = timeout, dist.get_rank(), dist.get_world_size()
-        self.group = new_group(timeout)
-        gloo = f"{device.type}:gloo" in dist.get_backend_config()
+        gloo = backend_for(device, dist.get_backend_config()) == "gloo"
+        self.group = new_group(timeout, "gloo" if gloo else None)
         self.device = torch.device("cpu") if gloo else device  # gloo sends from main memory only
         self._roll = self.group if gloo else new_group(timeout, "gloo")  # NCCL would hold steps up behind a roll call
         self._progress, self._ending = Progress(store, self.rank, self.size), Ending()
@@ -142,6 +143,8 @@ class Processes(Remote):
                 time.sleep(min(0.02, waited / 10))
 
     def _choose(self, calls: Mapping[int, Call]) -> str:
+        if any(call.name == AFTER_LOAD for call in calls.values()):
+            return AFTER_LOAD
         first = max(calls, key=calls.__getitem__)
         for rank, call in calls.items():
             if call.worked == calls[first].worked and call.name != calls[first].name:
@@ -153,20 +156,20 @@ class Processes(Remote):
 
     def _gather(self, value: Any) -> dict[int, Any]:
         values: list[Any] = [None] * self.size
-        self._run(dist.all_gather_object, values, value)
+        self._run(dist.all_gather_object, values, value, group=self._roll)
         return dict(enumerate(values))
 
     def _sum(self, tensor: Tensor) -> Tensor:
-        self._run(dist.all_reduce, tensor)
+        self._run(dist.all_reduce, tensor, group=self.group)
         return tensor
 
     def _broadcast(self, value: Any, source: int) -> Any:
-        self._run(dist.broadcast_object_list, box := [value], source)
+        self._run(dist.broadcast_object_list, box := [on_cpu(value)], source, group=self._roll)
         return box[0]
 
-    def _run(self, operation: Any, *arguments: Any) -> None:
+    def _run(self, operation: Any, *arguments: Any, group: Any) -> None:
         try:
-            operation(*arguments, group=self.group)
+            operation(*arguments, group=group)
         except RuntimeError as error:
             raise self._failed(error) from error
 

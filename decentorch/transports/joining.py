@@ -28,9 +28,14 @@ def join(device: torch.device, timeout: float = TIMEOUT) -> Any:
         store, rank, size = next(dist.rendezvous("env://", timeout=timedelta(seconds=timeout)))
         fresh = _fresh_part(store, rank, size, timeout)
         store.set_timeout(dist.default_pg_timeout)
-        backend = dist.get_default_backend_for_device(device)
+        backend = dist.Backend.default_device_backend_map.get(device.type, "gloo")
         dist.init_process_group(backend, store=dist.PrefixStore("default", fresh), rank=rank, world_size=size)
         return fresh
+
+
+def backend_for(device: torch.device, config: str) -> str:
+    """The backend that a configuration such as ``cpu:gloo,cuda:nccl`` has for a device. gloo serves any other."""
+    return dict(pair.split(":") for pair in config.split(",")).get(device.type, "gloo")
 
 
 def new_group(timeout: float, backend: str | None = None) -> Any:
