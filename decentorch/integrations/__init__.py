@@ -1,0 +1,1 @@
+"""Gossip in place of DDP, under Lightning, transformers' ``Trainer`` and Accelerate. Each is an optional extra."""

@@ -1,0 +1,101 @@
+"""``GossipAccelerator()`` in place of ``Accelerator()`` trains a loop by gossip."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from torch import nn
+
+from decentorch.algorithms import Algorithm
+from decentorch.errors import InputError
+from decentorch.integrations.common import Gossiper, load_file, require
+from decentorch.network import Graphs, Network
+from decentorch.optimizer.optimizer import DecentralizedOptimizer
+
+require("accelerate", "accelerate")
+
+from accelerate import Accelerator  # noqa: E402
+from accelerate.optimizer import AcceleratedOptimizer  # noqa: E402
+
+__all__ = ["GossipAccelerator"]
+
+
+class GossipAccelerator(Accelerator):
+    """``prepare`` leaves models unwrapped, and makes each optimizer the local step. Each process is a node.
+
+    Args:
+        network: A ``Network`` or a graph. Unset, the exponential graph.
+        algorithm, timeout: As for ``DecentralizedOptimizer``.
+        *arguments, **options: Those of ``Accelerator``.
+    """
+
+    def __init__(
+        self,
+        *arguments: Any,
+        network: Network | Graphs | None = None,
+        algorithm: str | Algorithm = "push_pull",
+        timeout: float | None = None,
+        **options: Any,
+    ) -> None:
+        if arguments and not isinstance(arguments[0], bool):
+            raise InputError(f"GossipAccelerator got {arguments[0]} as device_placement. Write network=….")
+        self._gossiper = Gossiper(network, algorithm, timeout)
+        super().__init__(*arguments, **options)
+        leave_models_unwrapped(self)
+
+    @property
+    def gossip(self) -> DecentralizedOptimizer:
+        """The first prepared optimizer itself, with its ``average_model()`` and ``consensus_error()``."""
+        return self._gossiper.first
+
+    def prepare(self, *objects: Any, device_placement: list[bool] | None = None) -> Any:
+        """Models go first, since an optimizer has to find its own on the device."""
+        order = sorted(range(len(objects)), key=lambda index: not isinstance(objects[index], nn.Module))
+        if len(objects) < 2 or len(device_placement or objects) != len(objects):
+            return super().prepare(*objects, device_placement=device_placement)
+        placement = device_placement and [device_placement[index] for index in order]
+        prepared = super().prepare(*(objects[index] for index in order), device_placement=placement)
+        return tuple(prepared[order.index(index)] for index in range(len(objects)))
+
+    def prepare_optimizer(self, optimizer: torch.optim.Optimizer, device_placement: bool | None = None) -> Any:
+        if not isinstance(optimizer, AcceleratedOptimizer):
+            own = {id(each) for group in optimizer.param_groups for each in group["params"]}
+            model = next((each for each in self._models if own <= set(map(id, each.parameters()))), None)
+            optimizer = self._gossiper.adopt(optimizer, model)
+        return super().prepare_optimizer(optimizer, device_placement)
+
+    def save_state(self, *arguments: Any, **options: Any) -> Any:
+        """As usual, and a file with this node's weights and state. Call it in every process."""
+        folder = super().save_state(*arguments, **options)
+        self._gossiper.save_file(folder)
+        return folder
+
+    def load_state(self, *arguments: Any, **options: Any) -> None:
+        """As usual, but each node gets its own weights and state back."""
+        with ExitStack() as stack:  # only Accelerate knows which folder it will choose
+            hook = self.register_load_state_pre_hook(
+                lambda _, folder: stack.enter_context(self._gossiper.restoring(load_file(folder)))
+            )
+            stack.callback(hook.remove)
+            super().load_state(*arguments, **options)
+
+    def free_memory(self, *objects: Any) -> Any:
+        self._gossiper.forget()
+        return super().free_memory(*objects)
+
+
+def leave_models_unwrapped(accelerator: Accelerator) -> None:
+    """Have it place, cast and compile a model as usual, and wrap it in nothing. Refuse what would shard it."""
+    kind = accelerator.distributed_type.value
+    sharded = accelerator.parallelism_config and accelerator.parallelism_config.non_data_parallel_size > 1
+    if sharded or not (kind == "NO" or kind.startswith("MULTI_")):
+        raise InputError(
+            f"Accelerate is set up for {'a parallelism_config' if sharded else kind}, but a node needs its whole "
+            "model. Use the set-up that you would for DDP."
+        )
+    prepare = accelerator.prepare_model
+
+    def prepare_model(model: nn.Module, device_placement: bool | None = None, evaluation_mode: bool = False) -> Any:
+        return prepare(model, device_placement, evaluation_mode=True)
+
+    accelerator.prepare_model = prepare_model

@@ -1,0 +1,30 @@
+"""Trainers on two real processes, against the simulation. Most of the assertions are in ranks.py."""
+
+import pytest
+
+from decentorch.cli.launch_command import free_ports
+from decentorch.errors import InputError
+from decentorch.integrations import common
+from tests.integrations import ranks
+from tests.transports.jobs import Job
+
+
+@pytest.mark.parametrize("scenario", ["lightning", "transformers", "accelerate", "plain_torch"])
+def test_two_processes(scenario, tmp_path):
+    with Job(tmp_path, 2, ranks.main, scenario=scenario, port=free_ports(1)[0]) as job:
+        job.start().ends()
+
+
+def test_each_takes_at_most_three_lines():
+    assert [sum(line.startswith("+") for line in diff.splitlines()) for diff in ranks.DIFFS] == [2, 2, 2]
+
+
+def test_refusals(monkeypatch, tmp_path):
+    with pytest.raises(ImportError, match=r"needs no_such_trainer.*'\.\[extra\]'"):
+        common.require("extra", "no_such_trainer")
+    (tmp_path / "decentorch-rank-00000.pt").write_text("half a file")
+    with pytest.raises(InputError, match="cannot be read"):
+        common.load_file(tmp_path)
+    monkeypatch.setenv("DECENTORCH_PEERS", "127.0.0.1:1,127.0.0.1:2")
+    with pytest.raises(InputError, match="Start it with torchrun"):
+        common.Gossiper(None, "push_pull", None)
