@@ -9,12 +9,13 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
+from torch._C._dynamo.eval_frame import set_eval_frame
 
 from decentorch.errors import HazardWarning, InputError, whole
 from decentorch.replicas import running
 from decentorch.replicas.batches import Batch
 from decentorch.replicas.node import Node, duplicate, refuse_surgery, slots
-from decentorch.replicas.running import Call
+from decentorch.replicas.running import Call, Task
 from decentorch.replicas.stacks import SharedStack, Stack, can_share, empty_stack, stack_of, unwatched
 from decentorch.replicas.watch import MISSING, Watch, assign, is_table
 from decentorch.tools.trees import Arguments, Fields, PerNode
@@ -214,12 +215,16 @@ class Replicas(nn.Module):
 
     @torch._disable_dynamo(recursive=False)  # under torch.compile, the model is compiled, and this bookkeeping is not
     def _map(self, call: Call, arguments: dict[str, Any]) -> Any:
-        self.sync()
-        batch = Batch(arguments, self.n)
-        with batch.watched():
-            return self._way(batch)(call, batch)
+        compiler = set_eval_frame(None)
+        try:
+            self.sync()
+            batch = Batch(arguments, self.n)
+            with batch.watched():
+                return self._way(batch)(Task(call, batch, compiler))
+        finally:
+            set_eval_frame(compiler)
 
-    def _way(self, batch: Batch) -> Callable[[Call, Batch], Any]:
+    def _way(self, batch: Batch) -> Callable[[Task], Any]:
         """How to run the nodes. The choice never depends on timing, so runs stay reproducible."""
         if self.batched is False or not batch.stacked:
             return self._loop
@@ -239,40 +244,40 @@ class Replicas(nn.Module):
     def _mode(self) -> tuple[bool, bool]:
         return self.training, torch.is_grad_enabled()
 
-    def _batch_or_loop(self, call: Call, batch: Batch) -> Any:
+    def _batch_or_loop(self, task: Task) -> Any:
         """Try to batch. A failed attempt leaves no trace, and the loop raises a real mistake in plainer words."""
         mode = self._mode()
         trial = nullcontext() if mode in self._can_batch else running.slow_vmap_refused()
-        with suppress(Exception), running.undone_on_error(self, batch), trial:
-            result = running.at_once(self.module, self._watch, self.n, call, batch)
+        with suppress(Exception), running.undone_on_error(self, task.batch), trial:
+            result = running.at_once(self.module, self._watch, self.n, task)
             self._can_batch[mode] = True
             return result
-        result = self._loop(call, batch)
+        result = self._loop(task)
         self._can_batch[mode] = False
         return result
 
-    def _batch_anyhow(self, call: Call, batch: Batch) -> Any:
+    def _batch_anyhow(self, task: Task) -> Any:
         """A model that writes each node's own values into a frozen parameter needs a copy of it for each."""
         if shared := [each for each in self.parameters() if isinstance(each, SharedStack)]:
-            with suppress(RuntimeError), running.undone_on_error(self, batch):
-                return running.at_once(self.module, self._watch, self.n, call, batch)
+            with suppress(RuntimeError), running.undone_on_error(self, task.batch):
+                return running.at_once(self.module, self._watch, self.n, task)
             for each in shared:
                 each.unshare()
-        return running.at_once(self.module, self._watch, self.n, call, batch)
+        return running.at_once(self.module, self._watch, self.n, task)
 
     def _worth_batching(self) -> bool:
-        """Not for convolutions on a CPU, nor if hooks expect plain tensors or a node has settings of its own."""
+        """Not for convolutions on a CPU, nor if any hooks expect plain tensors or a node has settings of its own."""
         for m in self._watch.modules:
             hooked = m._forward_hooks or m._forward_pre_hooks or m._backward_hooks or m._backward_pre_hooks
             if hooked or (isinstance(m, nn.modules.conv._ConvNd) and m.weight.is_cpu):
                 return False
-        return all(node.plain() for node in self._nodes.values())
+        return not running.saves_through_hooks() and all(node.plain() for node in self._nodes.values())
 
-    def _loop(self, call: Call, batch: Batch) -> Any:
+    def _loop(self, task: Task) -> Any:
         for row in range(self.n):
             if row not in self._nodes:
                 self[row]
-        result = running.in_turn(self.module, [self._nodes[row] for row in range(self.n)], call, batch)
+        result = running.in_turn(self.module, [self._nodes[row] for row in range(self.n)], task)
         self.sync()
         return result
 

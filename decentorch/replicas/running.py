@@ -4,10 +4,11 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch._C._dynamo.eval_frame import set_eval_frame
 
 from decentorch.errors import InputError
 from decentorch.replicas.aliases import Rows, address
@@ -23,8 +24,25 @@ Call = Callable[[nn.Module, dict[str, Any]], Any]  # (one node's model, that nod
 _CHECKPOINTS = "The model uses activation checkpointing, which cannot be batched. Leave batched unset."
 
 
-def at_once(module: nn.Module, watch: Watch, n: int, call: Call, batch: Batch) -> Any:
+class Task(NamedTuple):
+    """A call of all nodes. ``compiler`` is the hook of a ``torch.compile`` around it, which is off meanwhile."""
+
+    call: Call
+    batch: Batch
+    compiler: Any
+
+    def compiled(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Run the model's own code, with that hook on."""
+        set_eval_frame(self.compiler)
+        try:
+            return function(*arguments)
+        finally:
+            set_eval_frame(None)
+
+
+def at_once(module: nn.Module, watch: Watch, n: int, task: Task) -> Any:
     """Run the stacked module's Python code once, for all nodes."""
+    call, batch, _ = task
     places = [(table, key) for _, table, key in slots(module)]
     stacks = [table[key] for table, key in places]
     shared = {id(each): each.row(0) for each in stacks if isinstance(each, SharedStack)}
@@ -45,7 +63,7 @@ def at_once(module: nn.Module, watch: Watch, n: int, call: Call, batch: Batch) -
     )
     try:
         with Shortcuts(), _checkpoints_refused():
-            tensors = torch.vmap(one, dimensions, randomness="different")(*inputs)
+            tensors = task.compiled(_mapped, one, dimensions, inputs)
     finally:
         kept = watch.undo()
     if kept:
@@ -56,7 +74,11 @@ def at_once(module: nn.Module, watch: Watch, n: int, call: Call, batch: Batch) -
     return builders[0](tensors)
 
 
-def in_turn(module: nn.Module, nodes: Sequence[Node], call: Call, batch: Batch) -> Any:
+def _mapped(one: Callable[..., list[Tensor]], dimensions: Any, inputs: list[Tensor]) -> list[Tensor]:
+    return torch.vmap(one, dimensions, randomness="different")(*inputs)
+
+
+def in_turn(module: nn.Module, nodes: Sequence[Node], task: Task) -> Any:
     """Run each node's own module."""
     own = [list(node.module.parameters()) for node in nodes]
     stacks = {k: each for k, each in enumerate(module.parameters()) if each.requires_grad}
@@ -67,7 +89,7 @@ def in_turn(module: nn.Module, nodes: Sequence[Node], call: Call, batch: Batch) 
         lent = {id(own[i][k]): row[i] for k, row in rows.items() if not own[i][k]._backward_hooks}
         links = [link for link in nodes[i].links if id(link.tensor) in lent]
         with _placed([(link.table, link.key) for link in links], [lent[id(link.tensor)] for link in links]):
-            result = call(nodes[i].module, batch.of(leaf[i] for leaf in batch.split))
+            result = task.compiled(task.call, nodes[i].module, task.batch.of(leaf[i] for leaf in task.batch.split))
         for link in links:
             if address(row := lent[id(link.tensor)]) != address(link.tensor):  # the model assigned .data
                 link.tensor.data.copy_(row.data)
@@ -100,12 +122,15 @@ def slow_vmap_refused() -> Iterator[None]:
         yield
 
 
+def saves_through_hooks() -> bool:
+    """Whether the caller has hooks on saved tensors, such as ``save_on_cpu``, which would hide a checkpoint."""
+    return bool(torch._C._autograd._top_saved_tensors_default_hooks(True))
+
+
 @contextmanager
 def _checkpoints_refused() -> Iterator[None]:
     """A checkpoint would fail only in the backward pass, when it is too late to run the nodes in turn."""
-    autograd = torch._C._autograd
-    outer = autograd._top_saved_tensors_default_hooks(True)  # the caller's own, such as save_on_cpu
-    with torch.autograd.graph.disable_saved_tensors_hooks(_CHECKPOINTS) if not outer else nullcontext():
+    with nullcontext() if saves_through_hooks() else torch.autograd.graph.disable_saved_tensors_hooks(_CHECKPOINTS):
         try:
             yield
         except RuntimeError as error:

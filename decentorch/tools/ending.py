@@ -1,6 +1,7 @@
 """Tell, in an exit handler, whether the program ran to its end. Python does not show handlers the exit code."""
 
 import dis
+import gc
 import sys
 import threading
 
@@ -9,7 +10,11 @@ class Ending:
     """Make one while the program runs. It keeps the outermost frame, which later shows where it stopped."""
 
     def __init__(self) -> None:
+        collects = gc.isenabled()
+        gc.disable()  # Python 3.11 deadlocks if a collection starts while it lists the threads' frames
         frame = sys._current_frames()[threading.main_thread().ident or 0]
+        if collects:
+            gc.enable()
         while frame.f_back:
             frame = frame.f_back
         self._frame = frame

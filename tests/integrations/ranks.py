@@ -119,7 +119,7 @@ def lightning(rank, folder):
         mlp(), whole.batches, regression, PushPull(optim.AdamW), lrs, clip=0.5, weight_decay=0.01
     )
     close(whole, models[rank])
-    assert len(set(whole.counts[:3])) == 1, "nothing but gossip travels between steps"
+    assert np.diff(whole.counts[:3]).max() <= 1, "beside gossip, only Lightning's flag for SIGTERM travels"
     close(Module.load_from_checkpoint(trainer.checkpoint_callback.best_model_path), simulated.average_model())
     trainer.test(whole, DataLoader(samples(), 4), verbose=False)
     close(whole, simulated.average_model())

@@ -344,7 +344,7 @@ def test_mean_and_spread():
             r"model 5 has 0.weight of shape \(4, 3\)",
         ),
         ({"models": [mlp()] * N}, "Models 0 and 1 are the same module"),
-        ({"models": mlp().parameters()}, "Parameter instead of modules"),
+        ({"models": ["weight"]}, "str instead of modules"),
         ({"algorithm": "abnn"}, "Did you mean 'abn'.*frost, frozen"),
         ({"algorithm": "extra"}, "extra needs doubly stochastic.*undirected"),
         ({"algorithm": "hbnp_gt"}, "weights.balance"),

@@ -208,7 +208,7 @@ def test_a_language_model_with_its_cache_and_a_tokenizers_batch():
     result = models(input_ids=ids, labels=ids)
     expected = torch.stack([model(each, labels=each).loss for each in ids])
     torch.testing.assert_close(result.loss, expected)
-    with pytest.raises(InputError, match="Cache in output.past_key_values"):
+    with pytest.raises(InputError, match="DynamicCache in output"):
         _ = result.past_key_values.layers
     batch = T.BatchEncoding({"input_ids": ids, "labels": ids})
     torch.testing.assert_close(models.losses(lambda out, _: out.loss, batch, None), expected)

@@ -138,7 +138,7 @@ def test_compiled_models_train_alike_and_trade_checkpoints_with_plain_ones(batch
     torch.compiler.reset()
     expected, models = trained(dt.Replicas(model, N)), dt.Replicas(model, N, batched=batched)
     np.testing.assert_allclose(trained(models, whole := compiled(models), whole), expected, rtol=0, atol=1e-14)
-    assert graphs
+    assert any(len(graph.graph.nodes) > 8 for graph in graphs), "the whole model is one graph"
     ways = [dt.Replicas(compiled(model), N), [compiled(copy.deepcopy(model)) for _ in range(N)], dt.Replicas(model, N)]
     for index, each in enumerate(ways):
         optimizer = dt.DecentralizedOptimizer(each, DIGRAPH, lr=0.1, param_groups=[{"params": ["up.bias"]}])
@@ -165,7 +165,7 @@ def test_losses_runs_under_accelerates_autocast():
     from accelerate.state import AcceleratorState
 
     AcceleratorState._reset_state(True)
-    models, seen = Accelerator(cpu=True, mixed_precision="bf16").prepare(dt.Replicas(LoRA(), 2)), []
+    models, seen = Accelerator(cpu=True, mixed_precision="bf16").prepare(dt.Replicas(nn.Linear(4, 2), 2)), []
     AcceleratorState._reset_state(True)
     models.losses(lambda outputs, _: seen.append(outputs.dtype) or outputs.sum(), torch.randn(2, 3, 4), None)
     assert seen == [torch.bfloat16]
