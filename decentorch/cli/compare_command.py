@@ -16,7 +16,7 @@ from decentorch.problems.linear import LinearModel
 from decentorch.studies.comparing.central import Central, as_method
 from decentorch.studies.comparing.comparison import DEFAULT, Entry, compare
 from decentorch.studies.reporting.results import require_unused
-from decentorch.tools import memory
+from decentorch.tools import devices, memory
 from decentorch.transports import processes
 
 _LOSSES: dict[str, type[LinearModel]] = {
@@ -56,7 +56,9 @@ def run(flags: CompareFlags, given: set[str]) -> None:
             print(f"Left out: {reason}", file=sys.stderr)
         else:
             entries.append(Entry(method, network=own, note=note))
-    if (device := shared.device_of(flags)) != torch.get_default_device():
+    if devices.precise(device := shared.device_of(flags)) != device:
+        raise InputError(f"--device {flags.device} has no float64, in which compare works. Leave it out.")
+    if device != torch.get_default_device():
         torch.set_default_device(device)
     problem = _problem(flags, samples, network.nodes)
     name = {"synthetic": "Synthetic logistic regression", "mnist": "MNIST, 2 against 6"}.get(

@@ -98,6 +98,8 @@ class Engine:
             )
         if resting is not None:
             self.x[self._absent] = resting
+        if self.local:
+            self.local.after_mix()
 
     def node_states(self) -> list[list[Any]]:
         """A copy of each local node's state, as tensors and plain containers."""

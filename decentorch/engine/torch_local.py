@@ -88,6 +88,9 @@ class TorchOptimizers:
             for view in views:
                 view.grad = None
 
+    def after_mix(self) -> None:
+        """Note that gossip has moved x since the step."""
+
     def _step_together(self, gradients: Tensor) -> bool:
         """Once the optimizers have their state, and if their settings are alike, one call of the kernel serves all."""
         first, rows = self.optimizers[0].param_groups[0], [views[0] for views in self.parameters]
@@ -143,7 +146,8 @@ class ForeignOptimizers(TorchOptimizers):
         self, optimizer: Any, options: Mapping[str, Any], x: Tensor, groups: Sequence[Sequence[torch.Size]]
     ) -> None:
         super().__init__(optimizer, options, x, groups)
-        self._homes = [self._views(row) for row in x]
+        self._x, self._homes = x, [self._views(row) for row in x]
+        self._stepped: Tensor | None = None
         self._given: list[dict[str, Any]] = [{} for _ in groups]  # each of the user's groups, as it was last seen
         self._learned: list[set[str]] = [set() for _ in groups]  # the keys that the optimizer writes itself
 
@@ -158,6 +162,17 @@ class ForeignOptimizers(TorchOptimizers):
 
     def step(self, gradients: Tensor) -> None:
         self._watched(super().step, gradients)
+        self._stepped = self._x.clone() if hasattr(self.kind, "train") else None
+
+    def after_mix(self) -> None:
+        """A schedule-free optimizer's second iterate z moves along, or its nodes would never agree in ``eval()``."""
+        if self._stepped is None:
+            return
+        for optimizer, views, move in zip(self.optimizers, self.parameters, self._x - self._stepped, strict=True):
+            for view, own in zip(views, self._views(move), strict=True):
+                if (z := optimizer.state.get(view, {}).get("z")) is not None:
+                    z.add_(own)
+        self._stepped = None
 
     def set_mode(self, training: bool) -> None:
         """Call ``train()`` or ``eval()``, which move the parameters of a schedule-free optimizer."""

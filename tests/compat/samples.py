@@ -23,6 +23,27 @@ CODED = Differences(LogBits(4))
 INPUTS = torch.linspace(-1, 2, 3 * 4 * 2, dtype=torch.float64).sin().view(3, 4, 2)
 
 
+class Heavy(torch.optim.Optimizer):
+    """Stands for another library's optimizer."""
+
+    def __init__(self, params, lr):
+        super().__init__(params, {"lr": lr})
+
+    def step(self):
+        for group in self.param_groups:
+            for each in group["params"]:
+                velocity = self.state[each].setdefault("velocity", torch.zeros_like(each))
+                each.data.sub_(velocity.mul_(0.5).add_(each.grad), alpha=group["lr"])
+
+
+def compiled_with_another_optimizer():
+    """A run with two groups, whose checkpoint names the parameters `_orig_mod.…`."""
+    torch.manual_seed(0)
+    models = [torch.compile(nn.Linear(2, 1).double(), backend="eager") for _ in range(3)]
+    groups = [{"params": [models[0].bias], "lr": 0.1}]
+    return models, dt.DecentralizedOptimizer(models, GRAPH, dt.algorithms.PushPull(Heavy), lr=0.02, param_groups=groups)
+
+
 def model():
     return nn.Sequential(nn.Linear(2, 3), nn.Tanh(), nn.BatchNorm1d(3), nn.Linear(3, 1)).double()
 

@@ -11,7 +11,7 @@ import torch
 
 import decentorch as dt
 from tests.common import Quadratic, python, weights
-from tests.compat.samples import SAMPLES
+from tests.compat.samples import SAMPLES, compiled_with_another_optimizer, train
 
 STORED = Path(__file__).with_name("stored")
 METHODS = {"arnh": "arnh", "addopt_nesterov": "addopt_nesterov", "rmsprop": dt.algorithms.PushPull(torch.optim.RMSprop)}
@@ -78,6 +78,13 @@ def test_a_checkpoint_of_format_1_goes_on_as_an_unbroken_run(name, tmp_path):
     dt.checkpoint.load(shutil.copytree(STORED / "format1" / name, tmp_path / name), optimizer)
     problem.run(models, optimizer, 5)
     np.testing.assert_allclose(weights(models), expected, atol=1e-12)
+
+
+def test_format_1_with_compiled_models_and_another_librarys_optimizer(tmp_path):
+    whole, resumed = compiled_with_another_optimizer(), compiled_with_another_optimizer()
+    dt.checkpoint.load(shutil.copytree(STORED / "format1/compiled", tmp_path / "run"), resumed[1])
+    train(whole)
+    assert_same(train(resumed), train(whole))
 
 
 def test_results_of_format_1_open():

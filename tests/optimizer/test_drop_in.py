@@ -17,7 +17,7 @@ from torch.optim import lr_scheduler
 import decentorch as dt
 from decentorch.algorithms import ABN, PushPull
 from decentorch.errors import HazardWarning, InputError
-from tests.common import DIGRAPH, N, losses, weights
+from tests.common import DIGRAPH, N, Quadratic, losses, residual, weights
 from tests.optimizer.test_optimizer import COMPLETE, batch, follows_torch, mlp, stored, train
 
 ALONE, wrap = dt.graphs.complete(1), dt.DecentralizedOptimizer.wrap
@@ -88,6 +88,15 @@ def test_each_node_resumes_with_what_it_kept_in_its_groups(name):
     for new, old in zip(second, first, strict=True):
         new.load_state_dict(stored(old.state_dict()))
     np.testing.assert_array_equal([go_on(*second), go_on(*pickled)], [go_on(*first)] * 2)
+
+
+def test_schedule_free_nodes_come_to_agree_in_eval():
+    problem = Quadratic()
+    optimizer = dt.DecentralizedOptimizer(models := problem.models(), DIGRAPH, PushPull(AdamWScheduleFree), lr=0.05)
+    optimizer.train()
+    problem.run(models, optimizer, 300)
+    optimizer.eval()
+    assert residual(weights(models), problem.optimum()) < 0.01
 
 
 SCHEDULERS = [
