@@ -10,7 +10,8 @@ from torch import Tensor
 
 from decentorch.algorithms.base import Algorithm, Setting, Step
 from decentorch.algorithms.local_step import LocalStep
-from decentorch.engine.torch_local import TorchOptimizers, local_optimizers
+from decentorch.engine.foreign_local import ForeignOptimizers
+from decentorch.engine.torch_local import TorchOptimizers, is_stock
 from decentorch.errors import InputError
 from decentorch.gossip import Gossip
 from decentorch.gossip.pull import Pull
@@ -20,19 +21,26 @@ from decentorch.gossip.wire import Wire
 class Engine:
     """A method's state for the rows of ``x``, which it updates in place.
 
-    ``shapes`` says how a row splits into parameters, and ``counts`` how many of them each group has, for local
-    optimizers that care.
+    ``shapes`` says how a row splits into parameters, ``counts`` how many of them each group has, and ``lrs`` the
+    groups' first step sizes, for local optimizers that care.
     """
 
     def __init__(
-        self, algorithm: Algorithm, x: Tensor, wire: Wire, shapes: Sequence[torch.Size] = (), counts: Sequence[int] = ()
+        self,
+        algorithm: Algorithm,
+        x: Tensor,
+        wire: Wire,
+        shapes: Sequence[torch.Size] = (),
+        counts: Sequence[int] = (),
+        lrs: Sequence[float] = (),
     ) -> None:
         self.algorithm, self.x, self.wire = algorithm, x, wire
         local = None
         if isinstance(algorithm, LocalStep) and algorithm.optimizer:
             each = iter(shapes := shapes or [x.shape[1:]])
             groups = [list(islice(each, count)) for count in counts or [len(shapes)]]
-            local = local_optimizers(algorithm.optimizer, algorithm.local_options, x, groups)
+            kind = TorchOptimizers if is_stock(algorithm.optimizer) else ForeignOptimizers
+            local = kind(algorithm.optimizer, algorithm.local_options, x, groups, lrs)
         self.context = Step(x, wire, local)
         self.restart()
 

@@ -17,8 +17,9 @@ ELEMENTWISE = (
     *(optim.RMSprop, optim.Adagrad, optim.Adadelta, optim.Rprop, optim.ASGD),
 )
 
+Groups = Sequence[Sequence[torch.Size]]
 _FUSED = (optim.Adam, optim.AdamW)  # torch has a kernel for these that makes one pass, and only reads the gradient
-_OURS = ("params", "param_names", "lr_shares", "momentum_scheduled", "lr", "momentum", "weight_decay")
+OURS = ("params", "param_names", "lr_shares", "momentum_scheduled", "lr", "momentum", "weight_decay")
 
 
 def is_stock(optimizer: Any) -> bool:
@@ -26,18 +27,11 @@ def is_stock(optimizer: Any) -> bool:
     return optimizer.__module__.startswith("torch.optim.")
 
 
-def local_optimizers(
-    optimizer: Any, options: Mapping[str, Any], x: Tensor, groups: Sequence[Sequence[torch.Size]]
-) -> "TorchOptimizers":
-    """The nodes' optimizers, for groups of parameters with these shapes."""
-    return (TorchOptimizers if is_stock(optimizer) else ForeignOptimizers)(optimizer, options, x, groups)
-
-
 class TorchOptimizers:
     """One optimizer for each local node, over views of its row."""
 
     def __init__(
-        self, optimizer: Any, options: Mapping[str, Any], x: Tensor, groups: Sequence[Sequence[torch.Size]]
+        self, optimizer: Any, options: Mapping[str, Any], x: Tensor, groups: Groups, lrs: Sequence[float] = ()
     ) -> None:
         self.kind = optimizer
         groups = [[x.shape[1:]]] if optimizer in ELEMENTWISE else groups
@@ -46,8 +40,17 @@ class TorchOptimizers:
         chosen = options.keys() & {"fused", "foreach", "differentiable", "capturable"}
         if optimizer in _FUSED and not chosen and x.device.type in ("cpu", "cuda"):
             options = {**options, "fused": True}
+        self._options, self._groups = options, groups
+        self._build(list(lrs) if all(lrs) and not is_stock(optimizer) else [])
+
+    def _build(self, lrs: list[float]) -> None:
+        """Another library's optimizer may keep its first step sizes as a reference."""
+        optimizer, groups, self._first_lrs = self.kind, self._groups, lrs
+        options = {**self._options, "lr": lrs[-1]} if lrs else self._options
         try:
-            self.optimizers = [build_optimizer(optimizer, options, _grouped(own, groups)) for own in self.parameters]
+            self.optimizers = [
+                build_optimizer(optimizer, options, _grouped(own, groups, lrs)) for own in self.parameters
+            ]
         except ValueError as error:
             raise InputError(f"{optimizer.__name__} refuses this model ({error}). Choose another optimizer.") from error
 
@@ -73,7 +76,7 @@ class TorchOptimizers:
             optimizer.param_groups[index].update(others, **{k: v for k, v in ours.items() if k in optimizer.defaults})
 
     def _passed_on(self, index: int, group: Mapping[str, Any]) -> dict[str, Any]:
-        known = self.optimizers[0].defaults.keys() - {*_OURS, "fused"}
+        known = self.optimizers[0].defaults.keys() - {*OURS, "fused"}
         return {name: value for name, value in group.items() if name in known}
 
     def step(self, gradients: Tensor) -> None:
@@ -139,82 +142,10 @@ class TorchOptimizers:
         return [part.view(shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
 
-class ForeignOptimizers(TorchOptimizers):
-    """Another library's optimizer. It may keep state in its groups, as Prodigy does, and look across them."""
-
-    def __init__(
-        self, optimizer: Any, options: Mapping[str, Any], x: Tensor, groups: Sequence[Sequence[torch.Size]]
-    ) -> None:
-        super().__init__(optimizer, options, x, groups)
-        self._x, self._homes = x, [self._views(row) for row in x]
-        self._stepped: Tensor | None = None
-        self._given: list[dict[str, Any]] = [{} for _ in groups]  # each of the user's groups, as it was last seen
-        self._learned: list[set[str]] = [set() for _ in groups]  # the keys that the optimizer writes itself
-
-    def _parameters(self, row: Tensor) -> list[Tensor]:
-        return [view.detach().requires_grad_() for view in self._views(row)]
-
-    def _passed_on(self, index: int, group: Mapping[str, Any]) -> dict[str, Any]:
-        """Only what the user has changed, or the optimizer's own state would be reset."""
-        given, self._given[index] = self._given[index], dict(group)
-        changed = (name for name, value in group.items() if name not in given or given[name] != value)
-        return {name: group[name] for name in changed if name not in _OURS}
-
-    def step(self, gradients: Tensor) -> None:
-        self._watched(super().step, gradients)
-        self._stepped = self._x.clone() if hasattr(self.kind, "train") else None
-
-    def after_mix(self) -> None:
-        """A schedule-free optimizer's second iterate z moves along, or its nodes would never agree in ``eval()``."""
-        if self._stepped is None:
-            return
-        for optimizer, views, move in zip(self.optimizers, self.parameters, self._x - self._stepped, strict=True):
-            for view, own in zip(views, self._views(move), strict=True):
-                if (z := optimizer.state.get(view, {}).get("z")) is not None:
-                    z.add_(own)
-        self._stepped = None
-
-    def set_mode(self, training: bool) -> None:
-        """Call ``train()`` or ``eval()``, which move the parameters of a schedule-free optimizer."""
-        for optimizer in self.optimizers:
-            self._watched(getattr(optimizer, "train" if training else "eval"), only=optimizer)
-
-    def show_learned(self, groups: Sequence[dict[str, Any]]) -> None:
-        """Put the plain values that the first node's optimizer has written into the user's groups."""
-        first = self.optimizers[0].param_groups
-        for group, own, given, learned in zip(groups, first, self._given, self._learned, strict=True):
-            for name in learned & own.keys():
-                if isinstance(own[name], int | float | str):
-                    group[name] = own[name]
-                if name in group:
-                    given[name] = group[name].tolist() if isinstance(group[name], Tensor) else group[name]
-
-    def node_states(self) -> list[Any]:
-        learned = [sorted(names) for names in self._learned]
-        return [{"whole": copy.deepcopy(each.state_dict()), "learned": learned} for each in self.optimizers]
-
-    def load_node_states(self, states: list[Any], like: Tensor) -> None:
-        if "whole" not in states[0]:  # format 1
-            return super().load_node_states(states, like)
-        for row, state in enumerate(states):
-            self._load(row, state["whole"])
-        self._given, self._learned = [{} for _ in self._given], [set(names) for names in states[0]["learned"]]
-
-    def _watched(self, action: Any, *arguments: Any, only: Any = None) -> None:
-        groups = [pair for each in ([only] if only else self.optimizers) for pair in enumerate(each.param_groups)]
-        before = [dict(group) for _, group in groups]
-        action(*arguments)
-        for (index, group), old in zip(groups, before, strict=True):
-            self._learned[index] |= {name for name in group if group[name] is not old.get(name)} - {*_OURS}
-        for views, homes in zip(self.parameters, self._homes, strict=True):
-            for view, home in zip(views, homes, strict=True):
-                if view.data_ptr() != home.data_ptr():  # it assigned .data
-                    view.data = home.copy_(view.data)
-
-
-def _grouped(views: list[Tensor], groups: Sequence[Sequence[torch.Size]]) -> list[Any]:
-    each = iter(views)
-    return views if len(groups) == 1 else [{"params": list(islice(each, len(group)))} for group in groups]
+def _grouped(views: list[Tensor], groups: Groups, lrs: Sequence[float]) -> list[Any]:
+    each, settings = iter(views), [{"lr": lr} for lr in lrs] or [{}] * len(groups)
+    built = [{"params": list(islice(each, len(group))), **own} for group, own in zip(groups, settings, strict=True)]
+    return views if len(groups) == 1 else built
 
 
 def _joined(states: Sequence[Mapping[str, Any]], kind: str) -> dict[str, Any]:

@@ -16,6 +16,7 @@ require("accelerate", "accelerate")
 
 from accelerate import Accelerator  # noqa: E402
 from accelerate.optimizer import AcceleratedOptimizer  # noqa: E402
+from accelerate.utils import broadcast  # noqa: E402
 
 __all__ = ["GossipAccelerator"]
 
@@ -41,7 +42,7 @@ class GossipAccelerator(Accelerator):
             raise InputError(f"GossipAccelerator got {arguments[0]} as device_placement. Write network=….")
         self._gossiper = Gossiper(network, algorithm, timeout)
         super().__init__(*arguments, **options)
-        leave_models_unwrapped(self)
+        leave_models_unwrapped(self, copies=True)
 
     @property
     def gossip(self) -> DecentralizedOptimizer:
@@ -60,7 +61,9 @@ class GossipAccelerator(Accelerator):
     def prepare_optimizer(self, optimizer: torch.optim.Optimizer, device_placement: bool | None = None) -> Any:
         if not isinstance(optimizer, AcceleratedOptimizer):
             own = {id(each) for group in optimizer.param_groups for each in group["params"]}
-            model = next((each for each in self._models if own <= set(map(id, each.parameters()))), None)
+            trained = [each for each in self._models if own.intersection(map(id, each.parameters()))]
+            model = trained[0] if len(trained) == 1 else nn.ModuleList(trained)
+            model = model if own <= set(map(id, model.parameters())) else None
             optimizer = self._gossiper.adopt(optimizer, model)
         return super().prepare_optimizer(optimizer, device_placement)
 
@@ -84,8 +87,11 @@ class GossipAccelerator(Accelerator):
         return super().free_memory(*objects)
 
 
-def leave_models_unwrapped(accelerator: Accelerator) -> None:
-    """Have it place, cast and compile a model as usual, and wrap it in nothing. Refuse what would shard it."""
+def leave_models_unwrapped(accelerator: Accelerator, *, copies: bool = False) -> None:
+    """Have it place, cast and compile a model as usual, and wrap it in nothing. Refuse what would shard it.
+
+    With ``copies``, each model starts from rank 0's weights as under DDP, also one that no optimizer will train.
+    """
     kind = accelerator.distributed_type.value
     sharded = accelerator.parallelism_config and accelerator.parallelism_config.non_data_parallel_size > 1
     if sharded or not (kind == "NO" or kind.startswith("MULTI_")):
@@ -96,6 +102,10 @@ def leave_models_unwrapped(accelerator: Accelerator) -> None:
     prepare = accelerator.prepare_model
 
     def prepare_model(model: nn.Module, device_placement: bool | None = None, evaluation_mode: bool = False) -> Any:
-        return prepare(model, device_placement, evaluation_mode=True)
+        model = prepare(model, device_placement, evaluation_mode=True)
+        if copies and not evaluation_mode and any(each.requires_grad for each in model.parameters()):
+            for tensor in (*model.parameters(), *model.buffers()):
+                tensor.detach().copy_(broadcast(tensor.detach().contiguous()))
+        return model
 
     accelerator.prepare_model = prepare_model

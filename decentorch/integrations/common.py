@@ -1,6 +1,5 @@
 """What the integrations share: one node for each process, and that node's part of a trainer's checkpoint."""
 
-import importlib.util
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -15,9 +14,10 @@ from decentorch import graphs
 from decentorch.algorithms import Algorithm
 from decentorch.errors import InputError, require_version
 from decentorch.network import Graphs, Network
-from decentorch.optimizer import consensus, guards
+from decentorch.optimizer import consensus
 from decentorch.optimizer.models import load_plain_state, plain_state
 from decentorch.optimizer.optimizer import DecentralizedOptimizer
+from decentorch.tools import extras
 from decentorch.tools.atomic import replacing
 from decentorch.tools.devices import on_cpu
 from decentorch.transports.job import has_peers, processes, rank
@@ -27,11 +27,8 @@ FORMAT_VERSION = 1
 
 def require(extra: str, *packages: str) -> None:
     """Name the extra that brings a missing package."""
-    if missing := [name for name in packages if not importlib.util.find_spec(name)]:
-        raise ModuleNotFoundError(
-            f"This integration needs {missing[0]}. From decentorch's checkout, run: pip install '.[{extra}]'",
-            name=missing[0],
-        )
+    if reason := extras.missing(extra, *packages):
+        raise ModuleNotFoundError(f"This integration {reason}")
 
 
 @dataclass
@@ -73,7 +70,6 @@ class Gossiper:
         else:
             optimizer = built
         models, transport = optimizer._models, optimizer._wire.transport
-        guards.separate_seeds(models, transport)  # trainers seed all ranks alike
         self.base.append(consensus.frozen_alike(models, transport))
         self.optimizers.append(optimizer)
         return optimizer
@@ -133,6 +129,11 @@ class Gossiper:
                 f"The checkpoint holds {len(entries)} optimizers, and this run has {len(self.optimizers)}. "
                 "Set them up as they were before you load it."
             )
+        for optimizer, entry in zip(self.optimizers, entries, strict=True):  # a callback may have thawed layers
+            trained = {each.partition(" trained in")[0] for each in entry["optimizer"]["decentorch"]["trained"]}
+            for name in optimizer._models.names(each for group in optimizer.param_groups for each in group["params"]):
+                for parameter in optimizer._models.parameters[name]:
+                    parameter.requires_grad_(name in trained)
         hooks = [
             optimizer.register_load_state_dict_pre_hook(lambda *_, entry=entry: entry["optimizer"])
             for optimizer, entry in zip(self.optimizers, entries, strict=True)

@@ -6,6 +6,7 @@ from typing import Any
 from decentorch.algorithms import Algorithm
 from decentorch.integrations.common import Gossiper, load_file, require
 from decentorch.network import Graphs, Network
+from decentorch.optimizer.consensus import digest
 from decentorch.optimizer.optimizer import DecentralizedOptimizer
 
 require("transformers", "transformers", "accelerate")
@@ -39,7 +40,7 @@ class GossipTrainer(Trainer):
         **options: Any,
     ) -> None:
         self._gossiper = Gossiper(network, algorithm, timeout)
-        self._trained: tuple[Any, list[int]] = [], []  # the mean at the end of training, and the weights' versions
+        self._trained: tuple[Any, list[bytes]] = [], []  # the mean at the end of training, and the own weights' digests
         super().__init__(*arguments, **options)
         self.args.average_tokens_across_devices = False  # it would be a collective at every step
 
@@ -63,18 +64,18 @@ class GossipTrainer(Trainer):
 
     def train(self, *arguments: Any, **options: Any) -> Any:
         result = super().train(*arguments, **options)
-        self._trained = self._gossiper.means(), self._versions()  # so that rank 0 alone can call save_model
+        self._trained = self._gossiper.means(), self._digests()  # so that rank 0 alone can call save_model
         return result
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
         """Save the mean model: in a checkpoint, or after training unless the weights have been changed since."""
-        means, versions = self._trained
-        unchanged = versions == self._versions()
-        means = self._gossiper.means() if _internal_call and self.is_in_train else means if unchanged else None
+        means, digests = self._trained
+        if _internal_call and self.is_in_train:
+            means = self._gossiper.means()
+        elif digests != self._digests():
+            means = None
         with self._gossiper.holding(means) if means else nullcontext():
             super().save_model(output_dir, _internal_call)
-        if unchanged:
-            self._trained = self._trained[0], self._versions()
 
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
         super()._save_optimizer_and_scheduler(output_dir)
@@ -85,5 +86,5 @@ class GossipTrainer(Trainer):
         with self._gossiper.restoring(load_file(checkpoint) if checkpoint else None):
             super()._load_optimizer_and_scheduler(checkpoint)
 
-    def _versions(self) -> list[int]:
-        return [each._version for each in self.model.parameters()] if self.model else []
+    def _digests(self) -> list[bytes]:
+        return [digest(each.detach()) for each in self.model.parameters()] if self.model else []

@@ -75,6 +75,25 @@ def method_for(built: optim.Optimizer, algorithm: Algorithm) -> tuple[Algorithm,
     return type(algorithm)(optimizer=kind, **_options(built), **algorithm.options()), settings
 
 
+def retire(built: Any, successor: Any) -> None:
+    """Let the two share their groups. What is still called on the first goes to the second, apart from ``step``."""
+    for place, (theirs, ours) in enumerate(zip(built.param_groups, successor.param_groups, strict=True)):
+        theirs.pop("param_names", None)
+        theirs.update(ours)
+        successor.param_groups[place] = theirs
+    built.param_groups = successor.param_groups
+    for name in ("train", "eval", "add_param_group", "state_dict", "load_state_dict"):
+        if hasattr(built, name):
+            setattr(built, name, getattr(successor, name))
+    built.state.clear()
+    built.register_step_pre_hook(_refuse_step)
+    built._opt_called = True  # or its scheduler would warn that it never steps
+
+
+def _refuse_step(*_: Any) -> None:
+    raise InputError("This optimizer was wrapped, and would step without gossip. Step the one that wrap() returned.")
+
+
 def _options(built: optim.Optimizer) -> dict[str, Any]:
     """The arguments that build its like. They are checked, since an optimizer need not keep them under their names."""
     kind, known = type(built), vars(built) | built.defaults
@@ -87,7 +106,9 @@ def _options(built: optim.Optimizer) -> dict[str, Any]:
         if each.name in known.keys() - {*_SETTINGS, "defaults"} and _differs(known[each.name], each.default)
     }
     try:
-        twin = build_optimizer(kind, options, [nn.Parameter(torch.ones(2, 2, device=_device(built)))])
+        twin = build_optimizer(
+            kind, options | {"lr": built.defaults["lr"]}, [nn.Parameter(torch.ones(2, 2, device=_device(built)))]
+        )
     except Exception as error:
         raise _cannot_copy(built, str(error)) from error
     for name, value in vars(built).items():

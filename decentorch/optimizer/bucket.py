@@ -1,5 +1,6 @@
 """Trainable parameters, as the rows of a single ``[nodes, parameters]`` tensor."""
 
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from decentorch.algorithms.base import Algorithm
 from decentorch.engine import Engine
-from decentorch.engine.torch_local import ForeignOptimizers
+from decentorch.engine.foreign_local import ForeignOptimizers
 from decentorch.errors import InputError
 from decentorch.gossip.wire import Wire
 from decentorch.optimizer.models import Models, real
@@ -35,7 +36,9 @@ class Bucket:
         settings: Those groups' settings, as they were last passed on.
     """
 
-    def __init__(self, models: Models, members: dict[int, list[str]], algorithm: Algorithm, wire: Wire) -> None:
+    def __init__(
+        self, models: Models, members: dict[int, list[str]], algorithm: Algorithm, wire: Wire, lrs: Sequence[float] = ()
+    ) -> None:
         self.members, self.names = members, [name for names in members.values() for name in names]
         self._shapes = [real(models.parameters[name][0]).shape[models.stacked :] for name in self.names]
         dtype, device = placement(models, self.names)
@@ -45,7 +48,7 @@ class Bucket:
         self._x_views, self._g_views = self._views(self.x), self._views(self.g)
         self.adopt()
         self.load()
-        self.engine = Engine(algorithm, self.x, wire, self._shapes, [len(names) for names in members.values()])
+        self.engine = Engine(algorithm, self.x, wire, self._shapes, [len(names) for names in members.values()], lrs)
         self.foreign = local if isinstance(local := self.engine.local, ForeignOptimizers) else None
         self.settings: dict[int, dict[str, Any]] = {}
         sizes = dict(zip(self.names, (shape.numel() for shape in self._shapes), strict=True))
@@ -106,7 +109,8 @@ class Bucket:
     def inherit(self, states: list[dict[str, Any]]) -> None:
         """Give each node's local optimizer what another kept for the parameters of these names."""
         for row, by_name in enumerate(states if self.engine.local else []):
-            self.engine.local.take(row, [by_name.get(name, {}) for name in self.names])  # type: ignore[union-attr]
+            if any(by_name.values()):
+                self.engine.local.take(row, [by_name.get(name, {}) for name in self.names])  # type: ignore[union-attr]
 
     def legacy(self) -> list[dict[str, Any]]:
         """What a bucket with other members inherits. Only another library's optimizer has all groups to lose."""

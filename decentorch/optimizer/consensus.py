@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from decentorch.optimizer.models import Models, load_plain_state, plain_state, real, uncompiled
+from decentorch.optimizer.seeds import without_streams
 from decentorch.replicas.node import duplicate
 from decentorch.replicas.stacks import SharedStack
 from decentorch.tools.devices import precise
@@ -20,7 +21,7 @@ def mean_state(models: Models, transport: Transport, chosen: Tensor) -> dict[str
 
 def model_with(models: Models, transport: Transport, chosen: Tensor, state: dict[str, Tensor]) -> nn.Module:
     """A new module with that state. The rest, such as an integer buffer, is the first local node's."""
-    model = duplicate(models.nodes[int(_local(chosen, transport).byte().argmax())])
+    model = without_streams(duplicate(models.nodes[int(_local(chosen, transport).byte().argmax())]))
     own = plain_state(model)
     for name, values in state.items():
         own[name].copy_(values)
@@ -57,11 +58,12 @@ def frozen_alike(models: Models, transport: Transport) -> set[str]:
             frozen[name] = row[0].detach()
     if not isinstance(transport, Remote):
         return set(frozen)
-    first, *others = transport.gather({name: _digest(values) for name, values in frozen.items()})
+    first, *others = transport.gather({name: digest(values) for name, values in frozen.items()})
     return {name for name, digest in first.items() if all(each.get(name) == digest for each in others)}
 
 
-def _digest(values: Tensor) -> bytes:
+def digest(values: Tensor) -> bytes:
+    """A hash of the values."""
     return hashlib.sha256(values.to_dense().cpu().flatten().clone().view(torch.uint8).numpy().data).digest()
 
 

@@ -52,6 +52,11 @@ def current(group: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def first_lr(group: dict[str, Any]) -> float:
+    """The step size before any scheduler, which some local optimizers keep as a reference."""
+    return float(np.max(current(group).get("initial_lr", current(group)["lr"])))
+
+
 def per_node(settings: dict[str, Any], algorithm: Algorithm, nodes: int) -> tuple[Any, Any]:
     """α and β for the engine. They are checked again, since anything may have been written to a group."""
     lr, shares = settings["lr"], settings["lr_shares"]

@@ -1,8 +1,6 @@
-"""What would silently spoil a run from around the optimizer: DDP, ranks seeded alike, and batch statistics."""
+"""What would silently spoil a run from around the optimizer: DDP, and batch statistics."""
 
 import gc
-import hashlib
-import logging
 import sys
 import warnings
 import weakref
@@ -17,13 +15,9 @@ from torch.nn.parallel import DistributedDataParallel
 
 from decentorch.errors import HazardWarning, InputError
 from decentorch.optimizer.models import Models, uncompiled
-from decentorch.tools import devices
 from decentorch.transports import Remote, Transport
 
-log = logging.getLogger("decentorch")
-
 _watched: "weakref.WeakKeyDictionary[Models, bool]" = weakref.WeakKeyDictionary()  # and whether they span processes
-_RANDOM = ("drop", "rand", "bernoulli", "rsample", "multinomial", "gumbel")
 _APART = 0.1  # the nodes' variance of a batch norm's mean, over the variance that it normalises by
 
 
@@ -74,35 +68,6 @@ def _keep_gradients_local(wrapper: Any, _: Any) -> None:
     """As ``no_sync()``, which a static graph does not survive. A smaller group is the user's own design."""
     if not wrapper.static_graph and wrapper.process_group.size() == dist.get_world_size():
         wrapper.require_backward_grad_sync = False
-
-
-def separate_seeds(models: Models, transport: Transport) -> None:
-    """Give a rank random numbers of its own if the model draws some, and an earlier rank would draw the same.
-
-    Peers cannot compare, so they always do. It is a collective otherwise.
-    """
-    if not isinstance(transport, Remote):
-        return
-    generators = models.generators() if any(map(_draws, models.holders[0].modules())) else {}
-    own = {
-        name: hashlib.sha256(devices.random_state(each).numpy().data).hexdigest() for name, each in generators.items()
-    }
-    earlier = ([own] * transport.rank if transport.survives else transport.gather(own))[: transport.rank]
-    for name, device in generators.items():
-        if any(each.get(name) == own[name] for each in earlier):
-            generator = torch.Generator(device).manual_seed((int(own[name][:15], 16) + transport.rank) % 2**32)
-            devices.set_random_state(device, generator.get_state())
-            log.info(f"Rank {transport.rank} reseeds torch's {name} generator, to draw dropout masks of its own.")
-
-
-def _draws(module: nn.Module) -> bool:
-    """Whether it has a rate of dropout above zero, or a ``forward`` that calls a random function by name."""
-    if isinstance(module, nn.modules.dropout._DropoutNd | nn.RReLU):
-        return getattr(module, "p", 1) > 0
-    rates = (value for name, value in vars(module).items() if "drop" in name and isinstance(value, float))
-    called = getattr(getattr(vars(type(module)).get("forward"), "__code__", None), "co_names", ())
-    functions = [name for name in called if not hasattr(module, name) and not name.startswith("_")]
-    return any(rates) or any(word in name for name in functions for word in _RANDOM)
 
 
 def batch_norm_hazard(models: Models, transport: Transport) -> bool:

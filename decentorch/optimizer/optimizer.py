@@ -18,7 +18,7 @@ from decentorch.engine import Momentum, warn_of_hazards
 from decentorch.errors import HazardWarning, InputError, NonFiniteGradient, positive, whole
 from decentorch.gossip.wire import Wire
 from decentorch.network import Graphs, Network, as_network
-from decentorch.optimizer import adopting, consensus, groups, guards, saved
+from decentorch.optimizer import adopting, consensus, groups, guards, saved, seeds
 from decentorch.optimizer.models import Models
 from decentorch.optimizer.stepper import Stepper, identity
 from decentorch.replicas.replicas import Replicas
@@ -116,7 +116,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             )
         # GradScaler would skip step() after an overflow, and leave the neighbours waiting.
         self._step_supports_amp_scaling = self._stepper.remote
-        guards.separate_seeds(self._models, transport)
+        seeds.separate(self._models, transport)
         transport.start(self._stepper)
         if transport.rejoined:  # the job has taken steps, so torch need not warn of a scheduler that catches up
             self._opt_called = True
@@ -150,13 +150,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             raise InputError("This optimizer has stepped a Replicas as one model. Wrap it before its first step.")
         built = _Built(models, optimizer.state if stepped else {})
         wrapped = cls(built, network, method, param_groups=optimizer.param_groups, **settings, **options)
-        for place, (theirs, ours) in enumerate(zip(optimizer.param_groups, wrapped.param_groups, strict=True)):
-            theirs.pop("param_names", None)
-            theirs.update(ours)
-            wrapped.param_groups[place] = theirs
-        optimizer.state.clear()
-        optimizer.register_step_pre_hook(_refuse_step)
-        optimizer._opt_called = True  # type: ignore[attr-defined]  # or its scheduler would warn that it never steps
+        adopting.retire(optimizer, wrapped)
         return wrapped
 
     def _connect(
@@ -375,10 +369,6 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             if node >= self.network.nodes:
                 raise InputError(f"There is no node {node}. Count the models from 0 to {self.network.nodes - 1}.")
         return chosen
-
-
-def _refuse_step(*_: Any) -> None:
-    raise InputError("This optimizer was wrapped, and would step without gossip. Step the one that wrap() returned.")
 
 
 def _listed(group: dict[str, Any]) -> Any:

@@ -202,7 +202,8 @@ class Stepper:
         if before and same and placement(self.models, before.names) == (before.x.dtype, before.x.device):
             before.adopt()
             return before
-        bucket = Bucket(self.models, members, self.algorithm, self.wire)
+        lrs = [groups.first_lr(self.groups[index]) for index in members]
+        bucket = Bucket(self.models, members, self.algorithm, self.wire, lrs)
         if before and same:
             bucket.engine.load_node_states(before.engine.node_states())
         elif before:
@@ -244,7 +245,8 @@ class Stepper:
             if (settings := groups.current(group)) != bucket.settings.get(index):
                 lr, momentum = groups.per_node(settings, self.algorithm, self.wire.network.nodes)
                 self._check_momentum(max(momentum) if isinstance(momentum, list) else momentum)
-                bucket.engine.configure(lr, momentum, settings, place)
+                tensors = {name: each for name, each in group.items() if bucket.foreign and isinstance(each, Tensor)}
+                bucket.engine.configure(lr, momentum, settings | tensors, place)
                 bucket.settings[index] = settings
 
     def _check_momentum(self, highest: float) -> None:

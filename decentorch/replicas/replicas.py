@@ -4,7 +4,7 @@ import inspect
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -45,6 +45,8 @@ class Replicas(nn.Module):
     >>> models.losses(nn.functional.mse_loss, torch.ones(4, 8, 3), torch.ones(4, 8, 1)).shape
     torch.Size([4])
     """
+
+    _stream: AbstractContextManager[None] = nullcontext()  # across processes, where its random numbers come from
 
     def __init__(self, model: nn.Module, n: int, *, batched: bool | None = None) -> None:
         super().__init__()
@@ -219,7 +221,7 @@ class Replicas(nn.Module):
         try:
             self.sync()
             batch = Batch(arguments, self.n)
-            with batch.watched():
+            with batch.watched(), self._stream if self.training else nullcontext():
                 return self._way(batch)(Task(call, batch, compiler))
         finally:
             set_eval_frame(compiler)

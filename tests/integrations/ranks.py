@@ -127,6 +127,16 @@ def lightning(rank, folder):
     fit(1)[0].save_checkpoint(folder / "half.ckpt")
     close(fit(2, folder / "half.ckpt")[1], models[rank])
 
+    class Thaws(L.Callback):
+        def setup(self, trainer, module, stage):
+            module.net[0].requires_grad_(False)
+
+        def on_train_epoch_start(self, trainer, module):
+            module.net[0].requires_grad_(trainer.current_epoch > 0)
+
+    fit(2, callbacks=[Thaws()])[0].save_checkpoint(folder / "thawed.ckpt")
+    close(fit(3, folder / "thawed.ckpt", callbacks=[Thaws()])[1], fit(3, callbacks=[Thaws()])[1])
+
     scaler = torch.amp.GradScaler("cpu", init_scale=2.0**30 if rank else 4.0)  # only one of them overflows
     trainer, _ = fit(1, plugins=[MixedPrecision("16-mixed", "cpu", scaler)])
     assert trainer.optimizers[0].steps == 3 and scaler.get_scale() == (2.0**27 if rank else 4.0)
@@ -173,6 +183,10 @@ def transformers(rank, folder):
         close(peft.PeftModel.from_pretrained(llama(), folder / saved), simulated.average_model())
     own = torch.load(folder / f"whole/checkpoint-6/decentorch-rank-0000{rank}.pt")["optimizers"][0]["models"][0]
     assert own and all("lora" in name for name in own)
+    next(trainer.model.parameters()).data += 1
+    with mock.patch.object(trainer._gossiper, "holding", side_effect=AssertionError("the mean is out of date")):
+        trainer.save_model(folder / "edited")
+    next(trainer.model.parameters()).data.copy_(next(start.parameters()))
     close(train("again", str(folder / "whole/checkpoint-3"))[0].model, trainer.model, 0)
 
 
@@ -201,8 +215,13 @@ def accelerate(rank, folder):
     model = mlp()
     prepared = accelerator.prepare(optim.Adam(model[0].parameters()), model)  # in any order, and for part of a model
     assert prepared[1] is model and len(prepared[0].param_groups) == 1
+    pair = mlp(rank), mlp(rank)
     with pytest.raises(InputError, match="holds 1 optimizers, and this run has 2"):
         accelerator.load_state(folder / "second")
+    accelerator.free_memory()
+    target, *_ = accelerator.prepare(mlp(rank), *pair, optim.Adam(nn.ModuleList(pair).parameters()))
+    for each in (target, *accelerator.gossip.average_model()):
+        close(each, mlp(), 0)
 
 
 def plain_torch(rank, folder):
@@ -239,16 +258,16 @@ class _Functional(nn.Linear):
 
 
 def _seeds(rank, folder):
-    for model, seed, reseeded in [
-        (nn.Sequential(nn.Linear(1, 1), nn.Dropout()), 0, True),
-        (_Functional(1, 1), 0, True),
-        (nn.LSTM(1, 1, 2, dropout=0.1), 0, True),
-        (nn.Sequential(nn.Linear(1, 1), nn.Dropout()), rank, False),
-        (nn.Sequential(nn.Linear(1, 1), nn.Dropout(0.0)), 0, False),
+    for model, x in [
+        (nn.Sequential(nn.Linear(9, 9), nn.Dropout()), torch.ones(4, 9)),
+        (_Functional(9, 9), torch.ones(4, 9)),
+        (dt.Replicas(_Functional(9, 9), 1), torch.ones(1, 4, 9)),
     ]:
-        before = torch.manual_seed(seed).get_state()
-        dt.DecentralizedOptimizer(model, PAIR, lr=0.1)
-        assert torch.equal(torch.get_rng_state(), before) != (reseeded and rank == 1)
+        torch.manual_seed(0)
+        optimizer = dt.DecentralizedOptimizer(model, PAIR, lr=0.1)
+        masks, splits = of_both((model(x) == 0).tolist()), of_both(torch.randperm(20).tolist())
+        assert masks[0] != masks[1] and splits[0] == splits[1], "samplers need the generators to stay alike"
+        assert not any(each._forward_hooks for each in optimizer.average_model().modules())
     model = nn.Sequential(nn.Linear(3, 1), nn.BatchNorm1d(1))
     with pytest.warns(HazardWarning, match="BatchNorm1d at 1 normalises by each node's own.*GroupNorm"):
         _train(model, dt.DecentralizedOptimizer(model, PAIR, lr=0.1), rank, 1)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from prodigyopt import Prodigy
-from pytorch_optimizer import Adan
+from pytorch_optimizer import ASGD, AdaBound, Adan
 from schedulefree import AdamWScheduleFree
 from torch import nn, optim
 from torch.nn.functional import cross_entropy, mse_loss
@@ -37,6 +37,8 @@ FOREIGN = {
     "prodigy": (Prodigy, {"d0": 1e-3}, {"lr": 1.0, "weight_decay": 0.1}),
     "adan": (Adan, {"max_grad_norm": 0.1, "maximize": True}, {"lr": 0.01, "weight_decay": 0.1}),
     "schedule-free": (AdamWScheduleFree, {"warmup_steps": 3}, {"lr": 0.01, "weight_decay": 0.1}),
+    "adapts its lr": (ASGD, {}, {"lr": 0.03}),
+    "keeps its first lr": (AdaBound, {"gamma": 0.5}, {"lr": 0.03}),
     "rebinds": (Rebinds, {}, {"lr": 0.1}),
 }
 
@@ -58,7 +60,7 @@ def test_another_librarys_optimizer_equals_its_plain_run_with_groups_and_a_sched
     for _ in range(2):
         for each in (ours, theirs):
             getattr(each, "train", list)()
-        follows_torch(model, models, ours, theirs, lambda: [each.step() for each in schedulers])
+        follows_torch(model, models, ours, theirs, lambda: [each.step() for each in schedulers if kind is not ASGD])
         for each in (ours, theirs):
             getattr(each, "eval", list)()
         np.testing.assert_allclose(weights(models), weights([model] * N), rtol=0, atol=1e-11)
@@ -152,7 +154,8 @@ def test_a_wrapped_optimizer_goes_on_with_its_groups_scheduler_and_state(name, e
             optimizer.zero_grad()
             mse_loss(model((data := batch())[0]), data[1]).backward()
             optimizer.step()
-            scheduler.step()
+            scheduler.step() if name != "adapts its lr" else None
+        getattr(built, "eval", list)()
         return weights([optimizer.average_model() if wraps else model])
 
     np.testing.assert_allclose(run(model := mlp(), True), run(model, False), rtol=0, atol=1e-12)
