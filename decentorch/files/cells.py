@@ -17,6 +17,11 @@ def is_number(cell: str) -> bool:
     return bool(NUMBER.fullmatch(cell)) or cell.lower() in TRUTH
 
 
+def is_missing(cell: str) -> bool:
+    """Whether the cell is one of the usual spellings of a gap."""
+    return cell.lower() in MISSING
+
+
 def is_word(cell: str) -> bool:
     """Whether the cell is a name or prose, as opposed to a number, a garbled number or a gap."""
     special = cell.lower().lstrip("+-") in {*MISSING, *TRUTH, "inf", "infinity"}
@@ -41,7 +46,7 @@ def number(cell: str, mark: str, *, certain: bool = False) -> float:
 
     A lone thousands separator, as in 1,234, counts only if the decimal ``mark`` is ``certain``.
     """
-    if cell.lower() in MISSING:
+    if is_missing(cell):
         raise ValueError(f"{cell!r} is a missing value. Fill it in, or remove the row.")
     plain, grouped = cell, GROUPED.fullmatch(cell)
     if grouped and grouped[1] != mark:

@@ -1,50 +1,61 @@
 """Samples in a text table: its header, its label column and its numbers."""
 
 import re
+from collections import Counter
 from contextlib import suppress
 
 import numpy as np
 
-from decentorch.files.cells import EITHER, decimal_mark, is_count, is_number, number
+from decentorch.files.cells import EITHER, decimal_mark, is_count, is_number, is_word, number
+from decentorch.files.features import INDEX as INDEX
+from decentorch.files.features import Grid
 from decentorch.files.labels import Labels, label_column
 from decentorch.files.table import Table
 
-INDEX = re.compile(r"|unnamed: 0|index|id", re.IGNORECASE)
-
 
 def read_columns(
-    table: Table, label: str | int | None, decimal: str | None, header: bool | None
-) -> tuple[np.ndarray, Labels]:
-    source = table.source
-    names = _take_header(table, header)
-    if not table.lines or not table.numeric:
+    table: Table, label: str | int | None, decimal: str | None, header: bool | None, *, ignores: bool = False
+) -> tuple[Grid, Labels]:
+    """``ignores`` says that the caller has named the columns to leave out."""
+    source, names = table.source, _take_header(table, header)
+    if not table.lines or (len(table.lines) < 2 and not table.numeric):
         line = table.lines[-1] if table.lines else None
         found = f"{line.text[:60]!r} is no row of numbers" if line else "there is only a header"
         raise source.error(f"{found}. Give a table with a row for each sample.", line and line.number)
     target = label_column(source, label, table.width, names)
-    columns = [j for j in range(table.width) if j != target]
-    if target != 0 and _has_index(table, names, header):
-        columns.remove(0)
+    if target != 0 and not (names or ignores) and header is None:
+        _refuse_row_numbers(table)
     mark = decimal or _decimal_mark(table)
-    source.require(9 * len(table.lines) * table.width)
-    features = np.empty((len(table.lines), len(columns)))
-    labels = Labels(source, [], [line.number for line in table.lines], mark, certain=bool(decimal))
-    for values, row in zip(features, table, strict=True):
-        labels.cells.append(row.cells[target])
-        cells = [row.cells[j] for j in columns]
+    source.require(len(table.lines) * (17 * table.width + 70 * (table.width - len(table.numeric))))
+    numbers, plain = _numbers(table, [j for j in table.numeric if j != target], mark, certain=bool(decimal))
+    texts: dict[int, list[str]] = {j: [] for j in sorted(set(range(table.width)) - set(plain))}
+    for row in table:
+        for j, cells in texts.items():
+            cells.append(row.cells[j])
+    grid = Grid(numbers, texts, names, target)
+    lines = [line.number for line in table.lines]
+    return grid, Labels(source, texts.pop(target), lines, mark, bool(decimal), grid.name(target))
+
+
+def _numbers(table: Table, columns: list[int], mark: str, *, certain: bool) -> tuple[np.ndarray, list[int]]:
+    """The table's values, and those of the columns that hold nothing but finite numbers."""
+    numbers = np.zeros((len(table.lines), table.width))
+    for values, row in zip(numbers, table, strict=True):
         with suppress(ValueError):  # plain numbers take the quick way
-            plain = cells if mark == "." else [c.replace(".", "?").replace(",", ".") for c in cells]
-            values[:] = list(map(float, plain))
-            if np.isfinite(values).all():
+            cells = [row.cells[j] for j in columns]
+            values[columns] = list(map(float, cells if mark == "." else map(_with_point, cells)))
+            if np.isfinite(values[columns]).all():
                 continue
-        for k, j in enumerate(columns):
+        for j in list(columns):
             try:
-                values[k] = number(row.cells[j], mark, certain=bool(decimal))
-            except ValueError as error:
-                hint = "" if j in table.numeric else " If this column holds the labels, name it by --label."
-                column = repr(names[j]) if names else j + 1
-                raise source.error(f"in column {column}, {error}{hint}", row.line) from None
-    return features, labels
+                values[j] = number(row.cells[j], mark, certain=certain)
+            except ValueError:
+                columns.remove(j)
+    return numbers, columns
+
+
+def _with_point(cell: str) -> str:
+    return cell.replace(".", "?").replace(",", ".")
 
 
 def _take_header(table: Table, header: bool | None) -> list[str] | None:
@@ -65,11 +76,17 @@ def _take_header(table: Table, header: bool | None) -> list[str] | None:
         )
     if len(first.cells) != table.width:
         return None
+    numbers = [cell for cell in first.cells if is_number(cell)]
+    counts = len(numbers) > 1 + (not first.cells[0]) and is_count(numbers)  # names as pandas gives them
+    if header is not False and numbers and not counts and (names := _commented_names(table, bool(header))):
+        return names
     if header is None:
-        numbers = [cell for cell in first.cells if is_number(cell)]
-        counts = len(numbers) > 1 + (not first.cells[0]) and is_count(numbers)  # names as pandas gives them
+        doubt = counts and first.cells[0] and (len(numbers) > 2 or not _is_whole(table, 0))
         header = counts and not first.cells[0]
-        if counts and not header and (len(numbers) > 2 or not _is_whole(table, 0)):
+        if not table.numeric and len(table.lines) > 1:
+            new = _new_words(table)
+            header, doubt = new == table.width, table.width / 2 < new < table.width
+        if doubt:
             problem = "may be column names or a sample. Pass --header or --no-header."
             raise table.source.error(f"{first} {problem}", first.line)
     if not header:
@@ -78,24 +95,35 @@ def _take_header(table: Table, header: bool | None) -> list[str] | None:
     return first.cells
 
 
+def _commented_names(table: Table, certain: bool) -> list[str] | None:
+    """A header that starts with # or %, as ``numpy.savetxt`` writes it, or as the name "# of visits" does."""
+    if not (comment := table.source.comment_above(table.lines[0])) or (table.separator == " " and not certain):
+        return None
+    names = [cell for cell in table.split(comment).cells if cell not in ("#", "%")]
+    return names if len(names) == table.width and all(is_word(name.lstrip("#% ")) for name in names) else None
+
+
+def _new_words(table: Table) -> int:
+    """In how many columns the first row has a word that no other row has."""
+    first, *others = table
+    seen = Counter(j for row in others for j, cell in enumerate(row.cells) if cell == first.cells[j])
+    return table.width - len(seen)
+
+
 def _is_whole(table: Table, column: int) -> bool:
     """Whether the top of the column is free of fractions."""
     cells = (cell for line in table.lines[:100] for cell in table.split(line).cells[column : column + 1])
     return not any(is_number(cell) and re.search("[.,]", cell) for cell in cells)
 
 
-def _has_index(table: Table, names: list[str] | None, header: bool | None) -> bool:
-    """Whether the first column only names the rows."""
-    if names:
-        return bool(INDEX.fullmatch(names[0])) and _is_whole(table, 0)
+def _refuse_row_numbers(table: Table) -> None:
     top = [cell for line in table.lines[:100] for cell in table.split(line).cells[:1]]
-    if header is None and table.width > 2 and len(top) > 3 and is_count(top):
+    if table.width > 2 and len(top) > 3 and is_count(top):
         raise table.source.error(
-            f"the first column counts {', '.join(top[:3])}, ... and may be row numbers. Remove it, or pass "
-            "--no-header to keep it as a feature.",
+            f"the first column counts {', '.join(top[:3])}, ... and may be row numbers. Pass --ignore 1 to leave it "
+            "out, or --no-header to keep it as a feature.",
             table.lines[0].number,
         )
-    return False
 
 
 def _decimal_mark(table: Table) -> str:

@@ -1,21 +1,32 @@
-"""Read a graph from an edge list, an adjacency matrix or GraphML."""
+"""Tell the format of a graph file, and read it as links or as a mixing matrix."""
 
 import os
 import re
-from collections.abc import Iterable, Sequence
-from xml.etree.ElementTree import ParseError
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
+from scipy import sparse
 
 from decentorch.errors import lookup
-from decentorch.files.arrays import load_arrays, matrix
-from decentorch.files.layouts import Node, edge_list, is_matrix, node, text_matrix
+from decentorch.files import lists
+from decentorch.files.arrays import load_arrays
+from decentorch.files.formats import EDGE_BYTES, Found, from_array, from_matrix, named_format
+from decentorch.files.layouts import edge_list, is_matrix, text_matrix
 from decentorch.files.source import Line, Source
 from decentorch.files.table import Table
 
-EDGE_BYTES = 600  # for the dictionaries that networkx keeps
 ATTRIBUTES = re.compile(r"[\s,;]\{.*\}\s*$")  # as networkx writes them after an edge
+_LAYOUTS = dict.fromkeys(["edges", "matrix", "adjacency", "counted"])
+_ROUNDING = 0.011  # by how much the sums of a mixing matrix that was printed may miss 1
+
+
+class Mixing(NamedTuple):
+    """A file's mixing matrix, as keywords for ``Network.from_weights``, and its nodes."""
+
+    matrices: dict[str, sparse.csr_array]
+    labels: list[Hashable]
 
 
 def read_graph(
@@ -24,90 +35,134 @@ def read_graph(
     directed: bool | None = None,
     encoding: str | None = None,
     layout: str | None = None,
+    largest_component: bool = False,
 ) -> nx.Graph:
     """Read a graph without its weights and self-loops. Integer labels come back as ints.
 
     The edge (u, v), like a non-zero entry in row u and column v, means that u sends to v.
 
     Args:
-        directed: False makes every edge go both ways. By default GraphML is as it declares, a matrix is
-            undirected if it is symmetric, and an edge list is directed and must be strongly connected.
+        directed: False makes every edge go both ways. By default it is as the file declares, a matrix is
+            undirected if it is symmetric, and a list is directed and must be strongly connected.
         encoding: The encoding of text without a byte-order mark.
-        layout: "edges" or "matrix", for a file that could be both.
+        layout: "edges", "matrix", "adjacency", or "counted" for edges under a line of counts.
+        largest_component: Keep only the largest part in which every node can reach every other.
 
     Raises:
-        InputError: If the file is damaged, ambiguous or too large for the memory.
+        InputError: If the file is damaged, ambiguous or too large.
     """
-    as_matrix = None if layout is None else lookup("--graph-layout", layout, {"edges": False, "matrix": True})
-    source = Source(path, encoding)
-    if source.holds_arrays:
-        graph = _from_array(source, as_matrix, directed)
-    elif re.match(r"\s*<(\?xml|!|graphml)", text := source.text()):
-        graph = _from_graphml(source, text)
-    else:
-        lines = [Line(number, ATTRIBUTES.sub("", line)) for number, line in source.lines(text)]
-        table = Table(source, lines)
-        source.require(len(lines) * (200 + 70 * table.width))
-        if as_matrix or as_matrix is None and is_matrix(table):
-            graph = _from_matrix(source, *text_matrix(table))
-        else:
-            graph = _from_edges(source, edge_list(table, certain=layout is not None), directed)
+    return graph_in(Source(path, encoding), directed, layout, largest_component)
+
+
+def read_weights(path: str | os.PathLike[str], *, encoding: str | None = None) -> dict[str, sparse.csr_array]:
+    """Read a mixing matrix W, as in x ← Wx, for ``Network.from_weights(**read_weights(path))``.
+
+    If only its rows or only its columns sum to 1, the other kind of weights is uniform on the same links.
+    """
+    return mixing_in(Source(path, encoding)).matrices
+
+
+def graph_in(source: Source, directed: bool | None, layout: str | None, largest: bool) -> nx.Graph:
+    """The graph, with notes on it left in the source."""
+    found = _find(source, layout)
+    source.require(2 * EDGE_BYTES * len(found.edges))  # a change of direction makes a copy
+    graph = nx.empty_graph(found.nodes, nx.Graph if found.directed is False else nx.DiGraph)
+    graph.add_edges_from(found.edges)
     if not graph:
         raise source.error("the graph has no nodes. Check that it was saved in full.")
     graph.remove_edges_from(list(nx.selfloop_edges(graph)))
-    return graph if directed is None else nx.DiGraph(graph) if directed else nx.Graph(graph)
-
-
-def _build(source: Source, nodes: Iterable[Node], edges: Iterable[Sequence[Node]], count: int) -> nx.DiGraph:
-    source.require(2 * EDGE_BYTES * count)  # a change of direction makes a copy
-    graph = nx.DiGraph()
-    graph.add_nodes_from(nodes)
-    graph.add_edges_from(edges)
+    graph = graph if directed is None else nx.DiGraph(graph) if directed else nx.Graph(graph)
+    if largest:
+        graph = _largest(source, graph)
+    elif directed is None and found.directed is None:
+        require_connected(source, graph)
+    links, way = len(graph.to_directed(as_view=True).edges), "directed" if graph.is_directed() else "undirected"
+    source.notes.insert(0, f"Read {found.kind}: {len(graph):,} nodes and {links:,} links, {way}.")
+    if found.weights is not None and _kinds(found.weights) and not np.isin(found.weights.data, (0, 1)).all():
+        turned = " That turns the links round, which now go from a row to a column." * bool(found.directed)
+        source.notes.append(f"Its weights are not used. --weights file takes them as W in x <- Wx.{turned}")
+    elif found.weights is not None and found.directed:
+        source.notes.append("A link goes from a row to a column, and weights are not used.")
     return graph
 
 
-def _from_edges(source: Source, edges: Sequence[Sequence[Node]], directed: bool | None) -> nx.DiGraph:
-    graph = _build(source, [], edges, len(edges))
-    if directed is None and edges and not nx.is_strongly_connected(graph):
-        root = edges[0][0]
-        unreached = set(graph) - nx.descendants(graph, root) - {root}
-        cut_off = min(unreached or set(graph) - nx.ancestors(graph, root) - {root})
+def mixing_in(source: Source) -> Mixing:
+    """The mixing matrix, with notes on it left in the source."""
+    found = _find(source, "matrix")
+    if (weights := found.weights) is None:
+        raise source.error(f"--weights file needs a mixing matrix, and this is {found.kind}. Leave it out.")
+    if not (kinds := _kinds(weights)):
+        row = int(abs(weights.sum(1) - 1).argmax())
         raise source.error(
-            f"read as directed, node {cut_off!r} {'never hears from' if unreached else 'cannot reach'} node "
-            f"{root!r}. Pass --undirected if each edge goes both ways, or add the missing edges."
+            f"this is no mixing matrix: row {row + 1} sums to {weights.sum(1)[row]:.6g}, and the lowest entry is "
+            f"{weights.min():.6g}. Let the rows or the columns sum to 1 with no negative entry, or leave --weights out."
         )
+    links = (weights != 0) + sparse.eye_array(len(found.nodes), dtype=bool)
+    matrices = {"row": links / links.sum(1)[:, None], "column": links / links.sum(0)}
+    what = "doubly" if len(kinds) == 2 else next(iter(kinds))
+    source.notes.append(
+        f"Read a {what} stochastic W, as in x <- Wx: {len(found.nodes):,} nodes and {links.nnz - len(found.nodes):,} "
+        f"links, {'directed, from a column to a row' if found.directed else 'undirected'}."
+    )
+    for kind, sums in kinds.items():
+        rest = sparse.diags_array(1 - sums)
+        matrices[kind] = weights + rest if (weights + rest).min() >= 0 else weights / _along(kind, sums)
+    if (miss := max(abs(sums - 1).max() for sums in kinds.values())) > 1e-9:
+        source.notes.append(f"Its sums missed 1 by up to {miss:.1g}, which was made up for.")
+    source.notes += [f"The {kind} stochastic weights are uniform on its links." for kind in matrices.keys() - kinds]
+    return Mixing({kind: sparse.csr_array(each) for kind, each in matrices.items()}, list(found.nodes))
+
+
+def require_connected(source: Source, graph: nx.Graph) -> None:
+    """Refuse a graph in which some node cannot reach another, with the flags that would help."""
+    root, both = next(iter(graph)), graph.to_directed(as_view=True)
+    unreached = set(graph) - nx.descendants(both, root) - {root}
+    if cut_off := unreached or set(graph) - nx.ancestors(both, root) - {root}:
+        one_way = graph.is_directed()
+        raise source.error(
+            f"{'read as directed, ' * one_way}node {next(each for each in graph if each in cut_off)!r} "
+            f"{'never hears from' if unreached else 'cannot reach'} node {root!r}. Pass "
+            f"{'--undirected if each edge goes both ways, or ' * one_way}--largest-component, or add the missing edges."
+        )
+
+
+def _largest(source: Source, graph: nx.Graph) -> nx.Graph:
+    kept = max(nx.strongly_connected_components(graph.to_directed(as_view=True)), key=len)
+    if len(kept) == 1 < len(graph):
+        require_connected(source, graph)
+    source.notes.append(f"Kept the largest component, {len(kept):,} of {len(graph):,} nodes.")
+    graph.remove_nodes_from(set(graph) - kept)
     return graph
 
 
-def _from_matrix(source: Source, nodes: Sequence[Node], links: np.ndarray) -> nx.Graph:
-    edges = ((nodes[u], nodes[v]) for u, row in enumerate(links) for v in np.flatnonzero(row).tolist())
-    graph = _build(source, nodes, edges, int(links.sum()))
-    return nx.Graph(graph) if np.array_equal(links, links.T) else graph
+def _kinds(weights: sparse.csr_array) -> dict[str, np.ndarray]:
+    """The sums of the rows, of the columns or of both, if they are 1."""
+    sums = {"row": weights.sum(1), "column": weights.sum(0)}
+    misses = {kind: abs(each - 1).max() for kind, each in sums.items()}
+    allowed = min(_ROUNDING, 3 * min(misses.values()) + 1e-9)
+    return {kind: each for kind, each in sums.items() if misses[kind] <= allowed and weights.min() >= 0}
 
 
-def _from_array(source: Source, as_matrix: bool | None, directed: bool | None) -> nx.Graph:
-    arrays = load_arrays(source)
-    if len(arrays) > 1:
-        raise source.error(f"it holds the arrays {', '.join(arrays)}. Save one dense adjacency matrix.")
-    array = matrix(source, *arrays.values())
-    rows, width = array.shape
-    if rows == width and as_matrix is not False:
-        return _from_matrix(source, range(rows), array != 0)
-    if width == 2 and not as_matrix and (array == array.round()).all():
-        return _from_edges(source, array.astype(int).tolist(), directed)
-    raise source.error(f"the array has shape {array.shape}. Save a square matrix, or two columns of nodes.")
+def _along(kind: str, sums: np.ndarray) -> np.ndarray:
+    return sums[:, None] if kind == "row" else sums
 
 
-def _from_graphml(source: Source, text: str) -> nx.Graph:
-    source.require(20 * len(text))
-    if len(re.findall(r"<graph[\s>]", re.sub(r"(?s)<!--.*?-->", "", text))) > 1:
-        raise source.error("it holds several graphs, or nested ones. Save a single flat graph.")
-    try:
-        # Space above the declaration is moved below it, where XML allows it and line numbers stay right.
-        parsed = nx.parse_graphml(re.sub(r"^(\s+)(<\?xml.*?\?>)", r"\2\1", text))
-    except (ParseError, nx.NetworkXError, ValueError, KeyError) as error:
-        raise source.error(f"this is not valid GraphML ({error}). Correct it, or export it again.") from None
-    names = {name: node(name.strip()) for name in parsed}
-    edges = ((names[u], names[v]) for u, v in parsed.edges())
-    graph = _build(source, names.values(), edges, parsed.number_of_edges())
-    return graph if parsed.is_directed() else nx.Graph(graph)
+def _find(source: Source, layout: str | None) -> Found:
+    if layout is not None:
+        lookup("--graph-layout", layout, _LAYOUTS)
+    if source.holds_arrays:
+        if len(arrays := load_arrays(source)) > 1:
+            raise source.error(f"it holds the arrays {', '.join(arrays)}. Save one adjacency matrix.")
+        return from_array(source, next(iter(arrays.values())), layout)
+    if found := named_format(source, text := source.text(), layout):
+        return found
+    source.require(100 * len(text))
+    lines = [Line(number, ATTRIBUTES.sub("", line)) for number, line in source.lines(text)]
+    if layout in (None, "adjacency") and (found := lists.adjacency_list(source, lines, layout)):
+        return found
+    if found := lists.tuple_edges(source, lines):
+        return found
+    table = Table(source, lists.without_counts(source, lines, layout))
+    if layout == "matrix" or (layout is None and is_matrix(table)):
+        return from_matrix(source, *text_matrix(table))
+    return Found("an edge list", [], edge_list(table, certain=layout is not None))

@@ -49,23 +49,25 @@ def is_matrix(table: Table) -> bool:
 
 
 def text_matrix(table: Table) -> tuple[list[Node], np.ndarray]:
-    """The nodes, and whether each one sends to each other one."""
+    """The nodes, and the entries."""
     if (shape := _shape(table)) is None:
         raise table.source.error(
             f"{len(table.lines)} rows of {table.width} values are no square matrix with the same nodes on "
-            "both sides. Complete it, or pass --graph-layout edges if the first two columns are edges.",
+            "both sides. Complete it, or pass --graph-layout edges or adjacency if it is a list.",
             table.lines[0].number,
         )
     senders, receivers, rows = shape
-    links = np.empty((len(rows), len(rows)), dtype=bool)
-    nonzero: dict[str, bool] = {}
+    links = np.empty((len(rows), len(rows)))
+    values: dict[str, float] = {}
     for i, row in enumerate(rows):
-        try:  # whether a number is zero does not depend on its decimal mark
-            for cell in set(row.cells).difference(nonzero):
-                nonzero[cell] = number(cell, decimal_mark(cell) or ".", certain=True) != 0
+        try:  # only weights below 1 are ever used, and those show their decimal mark
+            for cell in set(row.cells).difference(values):
+                fraction = re.fullmatch(r"(\d+)/([1-9]\d*)", cell)
+                mark = decimal_mark(cell) or ("," if cell == "1,000" else ".")
+                values[cell] = int(fraction[1]) / int(fraction[2]) if fraction else number(cell, mark, certain=True)
         except ValueError as error:
             raise table.source.error(f"in the matrix, {error}", row.line) from None
-        links[i] = [nonzero[cell] for cell in row.cells]
+        links[i] = [values[cell] for cell in row.cells]
     column = {name: j for j, name in enumerate(receivers)}
     return senders, links[:, [column[name] for name in senders]]
 
@@ -110,21 +112,29 @@ def edge_list(table: Table, *, certain: bool) -> list[tuple[Node, Node]]:
     numbered = 2 * sum(isinstance(end, int) for edge in edges for end in edge) >= 2 * len(edges)
     for row, edge in zip(rows, edges, strict=True):
         for end in edge:
-            if isinstance(end, int) != numbered or isinstance(end, str) and (not end or is_number(end)):
+            if isinstance(end, int) != numbered or isinstance(end, str) and not _is_name(end):
                 raise error(f"{end!r} is no node. Use whole numbers for all nodes, or names for all.", row.line)
     others = {end for edge in edges[1:] for end in edge}
     if others and not certain:
         if table.width > 2 and others <= {0, 1} and edges not in ([(0, 1), (1, 0)], [(1, 0), (0, 1)]):
             problem = "look like a matrix that is not square. Complete it, or pass --graph-layout edges."
             raise error(f"the rows from {rows[0]} on {problem}", rows[0].line)
-        counts = edges[0] == (len(others), len(edges) - 1) and not others.issuperset(edges[0])
-        if counts or not numbered and others.isdisjoint(edges[0]):
+        if not (numbered or _ends(above)) and table.width > 2 and others.intersection(row.cells[2] for row in rows):
+            problem = "name more than two nodes. Pass --graph-layout adjacency, or edges for the first two columns."
+            raise error(f"the rows from {rows[0]} on {problem}", rows[0].line)
+        if not numbered and others.isdisjoint(edges[0]):
             raise error(
                 f"{rows[0]} may be a heading or an edge. Start the line with # to skip it, or pass "
                 "--graph-layout edges to keep it.",
                 rows[0].line,
             )
     return edges
+
+
+def _is_name(cell: str) -> bool:
+    """A piece of another format, such as an arrow or half a tuple, is none."""
+    balanced = all(cell.count(left) == cell.count(right) for left, right in ("()", "[]", "{}"))
+    return balanced and bool(re.search(r"\w", cell)) and not is_number(cell)
 
 
 def _ends(header: Row | None) -> tuple[int, int] | None:

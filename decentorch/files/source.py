@@ -7,7 +7,10 @@ import io
 import lzma
 import os
 import re
+import warnings
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +18,8 @@ from decentorch.errors import InputError
 from decentorch.tools import memory
 
 PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-ARRAYS = (b"\x93NUMPY", b"PK\x03\x04", b"PK\x05\x06")
+ARRAYS = (b"\x93NUMPY", b"PK\x03\x04", b"PK\x05\x06", b"MATLAB 5", b"MATLAB 7")
+LIMIT, RATIO = 10**9, 20  # a file may unpack to this many bytes, or to this many times its size
 MARKS = {  # UTF-32 comes first, because its little-endian mark begins with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -26,6 +30,7 @@ MARKS = {  # UTF-32 comes first, because its little-endian mark begins with that
 # A spreadsheet's error values, such as #N/A and #DIV/0!, are cells and not comments.
 SKIPPED = re.compile(r'[\s,;|"]*$|\s*"?(#(?!N/A|NV\b|NAME\?|[A-Z/0]+!)|%|//|```)')
 TRAILING_COMMENT = re.compile(r'(?<=[^\s,;|])\s+#\s[^"]*$')
+_SMALLER = "Use a part of the file, or a machine with more memory."
 
 
 class Line(NamedTuple):
@@ -34,12 +39,13 @@ class Line(NamedTuple):
 
 
 class Source:
-    """A file's unpacked content, and the errors that point into it."""
+    """A file's unpacked content, the errors that point into it, and notes on how it was read."""
 
     def __init__(self, path: str | os.PathLike[str], encoding: str | None = None) -> None:
         self.path = Path(path)
         self.encoding = encoding
         self.guessed = False  # whether letters outside ASCII rest on a guess at the code page
+        self.notes: list[str] = []
         try:
             self.data = self._unpack()
         except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
@@ -54,8 +60,30 @@ class Source:
     def error(self, message: str, line: int | None = None) -> InputError:
         return InputError(f"{self.path}{f', line {line}' if line else ''}: {message}")
 
+    def warn(self, message: str) -> None:
+        warnings.warn(f"{self.path}: {message}", stacklevel=2)
+
     def require(self, size: float) -> None:
-        memory.require(size, f"Reading {self.path}", "Use a part of the file, or a machine with more memory.")
+        memory.require(size, f"Reading {self.path}", _SMALLER)
+
+    def require_unpacked(self, size: float) -> None:
+        if size > max(LIMIT, RATIO * self._size):
+            raise self.error(
+                f"it unpacks to about {size / 1e9:,.1f} GB, and the limit is {LIMIT / 1e9:g} GB or {RATIO} times a "
+                "file's size. Use a part of it, or save it without compression."
+            )
+
+    @contextmanager
+    def parsing(self, kind: str) -> Iterator[None]:
+        """Around another library's reader, which fails on a damaged file in many ways."""
+        try:
+            yield
+        except InputError:
+            raise
+        except MemoryError:
+            raise self.error(f"it does not fit in the free memory. {_SMALLER}") from None
+        except Exception as error:
+            raise self.error(f"this is not valid {kind}, or is cut short ({error}). Save it again.") from error
 
     def text(self) -> str:
         """The decoded content, with every kind of line end as a newline."""
@@ -79,6 +107,7 @@ class Source:
     def lines(self, text: str) -> list[Line]:
         """The lines of ``text`` without comments and empty rows. There is at least one."""
         self.require(2 * len(text) + 200 * text.count("\n"))
+        self._top = text[:1_000_000].split("\n")[:200]
         lines = [
             Line(number, (TRAILING_COMMENT.sub("", line) if "#" in line else line).strip(" "))
             for number, line in enumerate(text.split("\n"), 1)
@@ -88,15 +117,22 @@ class Source:
             raise self.error("the file is empty, or holds only comments. Check that it was saved in full.")
         return lines
 
+    def comment_above(self, line: Line) -> Line | None:
+        """The comment right above one of the first lines, if there is one."""
+        above = self._top[line.number - 2] if 1 < line.number <= len(self._top) else ""
+        return Line(line.number - 1, above) if re.match(r'\s*"?[#%]', above) else None
+
     def _unpack(self) -> bytes:
         with self.path.open("rb") as file:
-            size, head = os.fstat(file.fileno()).st_size, file.peek(8)
+            self._size, head = os.fstat(file.fileno()).st_size, file.peek(8)
             packer = next((packer for magic, packer in PACKERS.items() if head.startswith(magic)), None)
             stream, data = packer.open(file) if packer else file, io.BytesIO()
             copies = 1 if head.startswith(ARRAYS) else 4  # bytes, text, lines and numbers
             while chunk := stream.read(1 << 23):
                 data.write(chunk)
-                share = file.tell() / size if size else 1  # a pipe has no size
+                share = file.tell() / self._size if self._size and data.tell() > 1 << 25 else 1  # a pipe has no size
+                if packer:
+                    self.require_unpacked(data.tell() / share)
                 self.require(copies * data.tell() / share - data.tell())
             return data.getvalue()
 

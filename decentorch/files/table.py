@@ -7,7 +7,7 @@ from itertools import takewhile
 from statistics import multimode
 from typing import NamedTuple
 
-from decentorch.files.cells import is_number, is_word
+from decentorch.files.cells import is_missing, is_number, is_word
 from decentorch.files.source import Line, Source
 
 
@@ -23,25 +23,24 @@ class Table:
     """Rows of equal width. ``above`` is the last row of prose over them: a header, a title or None."""
 
     def __init__(self, source: Source, lines: list[Line]) -> None:
-        self.source, self.margin = source, 0
+        self.source, self.margin, self.width = source, 0, 0
         declared = re.match(r'"?sep=(.)', lines[0].text)  # as spreadsheets write it
         lines = lines[1:] if declared and len(lines) > 1 else lines
         body = sample(lines)
         self.separator = declared[1] if declared else self._separator(body)
         self.margin = min(len(list(takewhile(lambda cell: not cell, self.split(x).cells))) for x in body)
-        rows = [self.split(line).cells for line in reversed(body)]
-        self.width = max(1, *multimode(map(len, rows)))
-        rows = [row for row in rows if len(row) == self.width]
+        self.width = self._width(body, lines[:3])
+        rows = [cells for line in body if len(cells := self._filled(line).cells) == self.width]
         self.numeric = [j for j in range(self.width) if 2 * sum(is_number(r[j]) for r in rows) >= len(rows)]
         self._values = {cell for row in rows if self._fits(row) for cell in row}
-        prose = list(takewhile(self._is_prose, map(self.split, lines[:-1])))
+        prose = [self.split(x) for x in takewhile(self._is_prose, lines[:-1])]
         while len(prose) > 1 and self.is_header(prose[-2]) and any(map(is_number, prose[-1].cells)):
             prose.pop()  # under a header, this is a damaged row and not a title
         self.above = prose[-1] if prose else None
         self.lines = lines[len(prose) :]
 
     def __iter__(self) -> Iterator[Row]:
-        for row in map(self.split, self.lines):
+        for row in map(self._filled, self.lines):
             if len(row.cells) != self.width:
                 raise self.source.error(
                     f"{row} has {len(row.cells)} values where other rows have {self.width}. Fill in what is "
@@ -52,16 +51,32 @@ class Table:
 
     def split(self, line: Line, separator: str | None = None) -> Row:
         """The trimmed cells of a line, without empty columns on either side."""
-        separator = separator or self.separator
+        cells = self._cells(line, separator or self.separator)
+        while cells and not cells[-1]:
+            cells.pop()
+        return Row(line.number, cells)
+
+    def _filled(self, line: Line) -> Row:
+        """The same, but with the empty cells at its end that lie within the table."""
+        cells = self._cells(line, self.separator)
+        while len(cells) > self.width and not cells[-1]:
+            cells.pop()
+        return Row(line.number, cells)
+
+    def _width(self, body: list[Line], top: list[Line]) -> int:
+        """That of most rows, or of a header over last columns that are mostly empty."""
+        usual = max(1, *multimode(len(self.split(line).cells) for line in body))
+        room = min(len(self._cells(line, self.separator)) for line in body)
+        return max([usual, *(size for line in top + body if (size := len(self.split(line).cells)) <= room)])
+
+    def _cells(self, line: Line, separator: str) -> list[str]:
         text = " ".join(line.text.split()) if separator == " " else line.text
         try:
             quoted = csv.reader([text], delimiter=separator, skipinitialspace=True)
             cells = list(map(str.strip, next(quoted, []) if '"' in text else text.split(separator)))
         except csv.Error as error:
             raise self.source.error(f"{error}. Check the quotation marks.", line.number) from None
-        while cells and not cells[-1]:
-            cells.pop()
-        return Row(line.number, cells if any(cells[: self.margin]) else cells[self.margin :])
+        return cells if any(cells[: self.margin]) else cells[self.margin :]
 
     def is_header(self, row: Row) -> bool:
         """Whether the row has a cell for each column, and no number over a column of numbers."""
@@ -79,12 +94,21 @@ class Table:
         return next(filter(splits, ";\t|"), None) or max(filter(splits, ", "), key=numbers, default=",")
 
     def _fits(self, cells: list[str]) -> bool:
-        return len(cells) == self.width and all(is_number(cells[j]) for j in self.numeric)
+        """Whether it has numbers where the table has, apart from gaps."""
+        if len(cells) != self.width:
+            return False
+        given = [cells[j] for j in self.numeric if not is_missing(cells[j])]
+        return all(map(is_number, given)) and (bool(given) or not self.numeric or all(map(is_missing, cells)))
 
-    def _is_prose(self, row: Row) -> bool:
+    def _is_prose(self, line: Line) -> bool:
+        row = self.split(line)
         words = [cell for cell in row.cells if is_word(cell)]
         new = [word for word in words if word not in self._values]
-        if self._fits(row.cells) or len(row.cells) == self.width and new != words:
+        if (
+            self._fits(self._filled(line).cells if self.numeric else row.cells)
+            or len(row.cells) == self.width
+            and new != words
+        ):
             return False
         return len(new) >= max(1, sum(map(is_number, row.cells)))
 

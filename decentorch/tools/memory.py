@@ -1,5 +1,6 @@
 """Refuse a job that cannot fit in memory before it starts."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -8,12 +9,13 @@ from decentorch.errors import InputError
 
 
 def available() -> int:
-    """Bytes that can still be allocated, within a container's limit if there is one."""
-    free = int(psutil.virtual_memory().available)
-    try:
-        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):  # no such file, or "max"
-        return free
+    """Bytes that can still be allocated, within a container's limit and ``ulimit -v`` if there are any."""
+    limits, process = [int(psutil.virtual_memory().available)], psutil.Process()
+    with suppress(OSError, ValueError):  # no such file, or "max"
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    if hasattr(psutil, "RLIMIT_AS") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(max(0, cap - process.memory_info().vms))
+    return min(limits)
 
 
 def require(size: float, what: str, remedy: str) -> None:

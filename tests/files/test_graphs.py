@@ -1,15 +1,19 @@
 """A graph comes out of a file with the edges that went in, or not at all."""
 
 import io
+import json
 
 import networkx as nx
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import sparse
+from scipy.io import mmwrite, savemat
 
+import decentorch as dt
 from decentorch.errors import InputError
-from decentorch.files import read_graph
+from decentorch.files import read_graph, read_weights
 
 EDGES = [(0, 1), (0, 2), (1, 2), (2, 3), (3, 0)]
 LIST = "0 1\n0 2\n1 2\n2 3\n3 0\n"
@@ -17,10 +21,13 @@ MATRIX = "0,1,1,0\n0,0,1,0\n0,0,0,1\n1,0,0,0\n"
 GRAPHML = "\n".join(nx.generate_graphml(nx.DiGraph(EDGES[::-1])))
 
 
-def saved(array):
-    stream = io.BytesIO()
-    np.save(stream, array)
+def written(save, content):
+    save(stream := io.BytesIO(), content)
     return stream.getvalue()
+
+
+def saved(array):
+    return written(np.save, array)
 
 
 @pytest.fixture
@@ -47,6 +54,17 @@ SAME = {
     "npy matrix": saved(nx.to_numpy_array(nx.DiGraph(EDGES))),
     "npy edges": saved(EDGES),
     "graphml": GRAPHML,
+    "gml": "\n".join(nx.generate_gml(nx.DiGraph(EDGES[::-1]))),
+    "gml with repeats": "graph [ directed 1 "
+    + "".join(f'node [ id {u} label "Köln" ] ' for u in range(4))
+    + "".join(f"edge [ source {u} target {v} ] " for u, v in EDGES * 2)
+    + "]",
+    **{key: json.dumps(nx.node_link_data(nx.DiGraph(EDGES), edges=key), indent=1) for key in ("links", "edges")},
+    "json pairs": json.dumps(EDGES),
+    "adjacency list": "0: 1 2\n1: 2\n2: 3\n3: 0\n",
+    "line of counts": "4\n5\n" + LIST,
+    "sparse npz": written(sparse.save_npz, nx.to_scipy_sparse_array(nx.DiGraph(EDGES))),
+    "mat": written(savemat, {"A": nx.to_scipy_sparse_array(nx.DiGraph(EDGES), dtype=float), "n": 4}),
     "graphml in a code page": f"\n<?xml version='1.0' encoding='cp850'?><!-- ü -->{GRAPHML}".encode("cp850"),
 }
 
@@ -81,6 +99,43 @@ def test_direction(read):
     assert list(read(path, directed=True).edges) == [(0, 1), (1, 0)]
 
 
+def test_what_networkx_and_scipy_write(read, tmp_path):
+    grid, ring = nx.grid_2d_graph(3, 3), nx.cycle_graph(8)
+    assert nx.utils.edges_equal(read("\n".join(nx.generate_edgelist(grid)), directed=False).edges, grid.edges)
+    market = read(written(mmwrite, nx.to_scipy_sparse_array(ring)))
+    assert nx.utils.graphs_equal(market, nx.cycle_graph(range(1, 9)))
+    for graph in (ring, nx.DiGraph((u, (u + hop) % 8) for u in range(8) for hop in (1, 2))):
+        nx.write_adjlist(graph, tmp_path / "a.adjlist")
+        assert nx.utils.graphs_equal(read_graph(tmp_path / "a.adjlist"), graph)
+    assert nx.utils.graphs_equal(read("0 1 2 3\n1 2\n2\n3\n"), nx.Graph([(0, 1), (0, 2), (0, 3), (1, 2)]))
+
+
+def test_lines_of_counts(read):
+    star = "6 5\n" + "".join(f"1 {leaf}\n" for leaf in range(2, 7))
+    assert nx.utils.graphs_equal(read(star, directed=False, layout="counted"), nx.star_graph(range(1, 7)))
+    assert len(read(star, directed=False, layout="edges").edges) == 6
+    assert sorted(read("9 5\n" + LIST).edges) == sorted(read("4 4 5\n" + LIST).edges) == EDGES
+
+
+def test_the_largest_component(read):
+    assert sorted(read("20 21\n21 20\n3 20\n" + LIST, largest_component=True).edges) == EDGES
+    with pytest.raises(InputError, match="--undirected"):
+        read("1 2\n2 3\n", largest_component=True)
+
+
+@pytest.mark.parametrize("kind", ["row", "column"])
+@pytest.mark.parametrize(("form", "tolerance"), [("%.18e", 1e-15), ("%.3f", 2e-3)])
+def test_a_mixing_matrix_keeps_its_weights_and_its_direction(tmp_path, kind, form, tolerance):
+    network = dt.Network(nx.DiGraph(EDGES))
+    np.savetxt(tmp_path / "W", network.matrix(kind).toarray(), form)
+    found = dt.Network.from_weights(**read_weights(tmp_path / "W"))
+    for each in ("row", "column"):
+        np.testing.assert_allclose(found.matrix(each).toarray(), network.matrix(each).toarray(), atol=tolerance)
+    (tmp_path / "W").write_text(MATRIX)
+    with pytest.raises(InputError, match="row 1 sums to 2"):
+        read_weights(tmp_path / "W")
+
+
 def test_layout_settles_a_small_square(read):
     content = "0 1 1\n1 2 1\n2 0 1\n"
     with pytest.raises(InputError, match="line 1: .*--graph-layout"):
@@ -98,7 +153,17 @@ REFUSED = [
     (LIST + "3 x\n", "line 6: 'x' is no node"),
     (LIST + "3 0.5\n", "line 6: '0.5' is no node"),
     ("x 1\n" + LIST, "line 1: .*neither a header nor an edge"),
-    ("4 5\n" + LIST, "line 1: .*heading or an edge"),
+    ("4 5\n1 2\n2 3\n3 4\n4 1\n1 3\n", "line 1: .*heading or an edge.*counted"),
+    ("graph G {\n 0 -- 1;\n}", "this is DOT"),
+    ("*Vertices 2\n*Edges\n1 2\n", "this is Pajek"),
+    ("a -> b\nb -> a\n", "'->' is no node"),
+    ("(0, 1)\n(1, 0)\n", "is no node"),
+    ("a pp b\nb pd c\nc pp a\nb pp a\n", "more than two nodes"),
+    ("0 1 2\n1 2 3\n2 3 0\n3 0 1\n", "with its neighbours, or edges with weights"),
+    ('{"a": ["b"]}', "not node-link"),
+    ('{"nodes": [{"id": "a"}, {"id": "b"}], "links": [{"source": 0, "target": 1}]}', "other nodes"),
+    ("graph [ node [ id 0 ]", "not valid GML"),
+    ("%%MatrixMarket matrix coordinate pattern general\n2 2 2\n1 9\n", "not valid Matrix Market"),
     ("left right\na b\nb a\n", "line 1: 'left right' may be a heading"),
     ("source,target\n", "no nodes"),
     (MATRIX[:-8], "3 rows of 4 values"),

@@ -6,14 +6,19 @@ import io
 import lzma
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from openpyxl import Workbook
+from pyarrow import parquet
+from scipy.io import savemat
 from scipy.sparse import csr_array
 
 from decentorch.errors import InputError
 from decentorch.files import read_samples
 from decentorch.tools import memory
+from tests.common import python
 
 X = [[1.5, -2.0], [0.25, 1234.5], [0.0, 4.0]]
 Y = [1.0, -1.0, 1.0]
@@ -26,6 +31,19 @@ def saved(*arrays, **named):
     stream = io.BytesIO()
     np.savez(stream, *arrays, **named)
     return stream.getvalue()
+
+
+def written(save):
+    save(stream := io.BytesIO())
+    return stream.getvalue()
+
+
+def workbook(stream):
+    book = Workbook()
+    sheet = book.create_sheet("data")
+    for row in [["Run 3"], [], [None, "a", "b\n(mm)", "y"], *([None, *x, y > 0] for x, y in zip(X, Y, strict=True))]:
+        sheet.append(row)
+    book.save(stream)
 
 
 @pytest.fixture
@@ -65,6 +83,19 @@ SAME = {
     "npz": (saved(X=X, y=[2, 1, 2], weights=[1, 1, 1]), {}),
     "npz unnamed": (saved(X, [True, False, True]), {}),
     "npz label": (saved(X=X, y=[0, 0, 1], kind=[b"b", b"a", b"b"]), {"label": "kind"}),
+    "an ID": ("PatientId,a,b,y\n907,1.5,-2,1\n33,0.25,1234.5,0\n5,0,4,1\n", {}),
+    "ignored": ("907,1.5,-2,1\n33,0.25,1234.5,0\n5,0,4,1\n", {"ignore": [1]}),
+    "a header with a hash": ("# of visits,b,y\n" + BARE, {"header": True, "label": "y"}),
+    "savetxt's header": ("# a,b,y\n" + BARE, {"label": "y"}),
+    "missing dropped": ("?,1,0\n" + BARE + "1,2,\n", {"missing": "drop"}),
+    "two of four classes": ("1,1,7\n" + BARE + "2,2,5\n", {"classes": ["0", 1.0]}),
+    "mat": (written(lambda to: savemat(to, {"fea": X, "gnd": Y, "count": 3}, do_compression=True)), {}),
+    "sparse mat": (written(lambda to: savemat(to, {"X": csr_array(X), "y": np.c_[Y]})), {}),
+    "parquet": (
+        written(lambda to: parquet.write_table(pa.table([*np.transpose(X), list("bab")], list("aby")), to)),
+        {},
+    ),
+    "xlsx": (written(workbook), {}),
     "npz table": (saved(np.column_stack([Y, X])), {"label": "1"}),
 }
 
@@ -92,6 +123,12 @@ REFUSED = [
     ("a,b,y\nx,z,1\n" + BARE, {"header": True}, "line 2: in column 'a', 'x'"),
     ("x,z,no\n1,2,no\n3,4,yes\n5,6,no\n", {}, "line 1: in column 1, 'x'"),
     ("NA,NA,NA\n" + BARE, {}, "line 1: .*missing"),
+    ("a,y\n$5,0\n$7,1\n$9,1\n", {}, "line 2: .*'.5' is not a number.*--ignore 1"),
+    ('{"a": [1, 2]}', {}, "JSON"),
+    (NAMED, {"classes": [0, 5]}, "no class 5"),
+    (NAMED, {"ignore": ["y"]}, "names the labels"),
+    (SPARSE, {"ignore": [1]}, "sparse"),
+    (NAMED, {"missing": "zero"}, "drop, mean"),
     ("#N/A,2,1\n" + BARE, {}, "line 1: .*'#N/A' is a missing"),
     ("1,1\n" + BARE, {}, "line 1: .*2 values where other rows have 3"),
     (NAMED + "\n1,,0\n", {}, "line 6: in column 'b', '' is a missing"),
@@ -116,7 +153,7 @@ REFUSED = [
     (saved(X=X, y=np.array(Y, dtype=object)), {}, "Python objects"),
     (saved(X=X, y=[0, 1]), {}, "one label for each row"),
     (saved(X=X, a=Y, b=Y), {}, r"--label.*a \(3,\)"),
-    (saved(X=[[1, 2], [3, np.nan]], y=[0, 1]), {}, "row 2, column 2, nan"),
+    (saved(X=[[1, 2], [3, np.nan]], y=[0, 1]), {}, "row 2, in column 2, 'nan' is a missing"),
 ]
 
 
@@ -138,6 +175,57 @@ def test_classes_do_not_depend_on_row_order(read, pair):
     low, high = pair.split()
     assert read(f"5,{low}\n6,{high}\n".encode("cp1252")).targets.tolist() == [-1, 1]
     assert read(f"5,{high}\n6,{low}\n").targets.tolist() == [1, -1]
+
+
+def test_categories_gaps_and_three_classes_are_read_and_told(read):
+    rows = ["1, clerk, 2, oak", "?, ?, more, ash", "3, cook, more, elm", "8, clerk, 4, ash"] * 2
+    text = "age, job, doors, tree\n" + "\n".join(rows)
+    with pytest.raises(InputError, match=r"line 3: in column 'age'.*2 of 8 rows.*--missing drop"):
+        read(text)
+    samples = read(text, missing="mean")
+    assert samples.names == ["age", "job=", "job=clerk", "job=cook", "doors=2", "doors=4", "doors=more"]
+    assert samples.features[:2].tolist() == [[1, 0, 1, 0, 1, 0, 0], [4, 1, 0, 0, 0, 0, 1]]
+    assert samples.targets[:4].tolist() == [2, 0, 1, 0] and samples.classes == ["ash", "elm", "oak"]
+    told = " ".join(samples.notes)
+    assert all(each in told for each in ("column 'tree': 3 classes", "one-hot", "column 'job' (3", "mean for 2"))
+    assert read(text, missing="drop", classes=["oak", "ash"]).targets.tolist() == [-1, 1, -1, 1]
+    assert read(text, ignore="job", categorical=["age"]).features.shape == (8, 7)
+
+
+@pytest.mark.parametrize("top", ["", "kind,cap,odor\n"])
+def test_a_table_of_nothing_but_words(read, top):
+    features, targets = read(top + "p,x,a\np,b,n\ne,x,a\ne,b,n\n", label=1)
+    assert (features.tolist(), targets.tolist()) == ([[0, 1, 1, 0], [1, 0, 0, 1]] * 2, [1, 1, -1, -1])
+
+
+def test_a_last_column_that_is_mostly_empty(read):
+    samples = read("y,a,b\n1,2,\n0,3,5\n1,4,\n0,5,\n", label="y", missing="mean")
+    assert samples.features.tolist() == [[2, 5], [3, 5], [4, 5], [5, 5]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("".join(f"{7919 * i % 1000},0.5,{i % 2}\n" for i in range(20)), "column 1 looks like an ID.*--ignore 1"),
+        ("label,a,smoker\n1,0.5,0\n0,0.1,1\n", "'smoker', is predicted.*'label' is a feature"),
+        (BARE * 3 + "1,2,7\n", "the class '7' has one sample"),
+    ],
+)
+def test_what_is_likely_wrong_is_warned_of(read, content, message):
+    with pytest.warns(UserWarning, match=message):
+        read(content)
+
+
+def test_the_limit_on_unpacked_size_holds_under_a_cap_on_memory(tmp_path):
+    (tmp_path / "bomb").write_bytes(gzip.compress(BARE.encode() * 400_000) * 400)
+    code = """
+import psutil, sys
+from decentorch.files import read_samples
+psutil.Process().rlimit(psutil.RLIMIT_AS, [psutil.Process().memory_info().vms + 5 * 10**8] * 2)
+try: read_samples(sys.argv[1])
+except ValueError as error: print(error)
+"""
+    assert "the limit is 1 GB" in python("-c", code, tmp_path / "bomb")
 
 
 def test_libsvm_stays_sparse_and_keeps_empty_samples(read):

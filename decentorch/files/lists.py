@@ -1,0 +1,89 @@
+"""Rows of text that look like an edge list or a matrix, and are not quite: adjacency lists, tuples and counts."""
+
+import ast
+import re
+
+from decentorch.files.formats import Found
+from decentorch.files.layouts import Node, node
+from decentorch.files.source import Line, Source
+
+_TUPLE = re.compile(r"\([^()]*,[^()]*\)")
+
+
+def cells_of(line: Line) -> list[Node]:
+    """The nodes on a line. A colon or an arrow may follow the first."""
+    return [
+        node(cell) for cell in re.findall(r"\([^()]*\)|[^\s,;|\"]+", re.sub(r":(\s|$)|->", " ", line.text, count=1))
+    ]
+
+
+def tuple_edges(source: Source, lines: list[Line]) -> Found | None:
+    """Edges between nodes such as (0, 1), as networkx writes those of a grid."""
+    if not re.match(rf'"?{_TUPLE.pattern}[\s,;"]+\(', lines[-1].text):
+        return None
+    edges = []
+    for line in lines:
+        if len(ends := _TUPLE.findall(line.text)) != 2:
+            raise source.error(f"{line.text[:60]!r} is no pair of tuples. Start it with # to skip it.", line.number)
+        with source.parsing(f"as an edge in line {line.number}"):
+            edges.append(tuple(map(ast.literal_eval, ends)))
+    return Found("an edge list", [], edges)
+
+
+def adjacency_list(source: Source, lines: list[Line], layout: str | None) -> Found | None:
+    """Each line has a node and those that it sends to. The layout, the file's name or its shape has to say so."""
+    rows = [cells_of(line) for line in lines]
+    place, widths = {row[0]: index for index, row in enumerate(rows) if row}, set(map(len, rows))
+    colons = all(re.match(r"[^\s:]+\s*:(\s|$)", line.text) for line in lines)
+    named = {".adjlist", ".adj"} & set(source.path.suffixes) and len(place) == len(rows)
+    if not (layout == "adjacency" or colons or named):
+        fits = len(place) == len(rows) and all(len(set(row)) == len(row) and place.keys() >= set(row) for row in rows)
+        if not fits or max(widths) < 3:
+            return None
+        if widths <= {2, 3} or widths == {len(rows)}:
+            other = "a matrix" if widths == {len(rows)} else "edges with weights"
+            raise source.error(
+                f"{lines[0].text[:60]!r} may be a node with its neighbours, or {other}. Pass --graph-layout "
+                "adjacency, edges or matrix.",
+                lines[0].number,
+            )
+    numbered = all(isinstance(first, int) for first in place)
+    for line, row in zip(lines, rows, strict=True):
+        if odd := [cell for cell in row if isinstance(cell, int) != numbered or re.search(r"[][{}]", str(cell))]:
+            raise source.error(
+                f"{odd[0]!r} is no node. Use whole numbers for all nodes, or names for all.", line.number
+            )
+    edges = [(row[0], other) for row in rows for other in row[1:]]
+    once = all(place.get(v, len(rows)) >= place[u] for u, v in edges)  # as networkx writes an undirected graph
+    return Found("an adjacency list", list(place), edges, False if once else None)
+
+
+def without_counts(source: Source, lines: list[Line], layout: str | None) -> list[Line]:
+    """Leave out first lines that count the nodes and the edges."""
+    first = cells_of(lines[0])
+    if len(lines) < 2 or not first or not all(isinstance(cell, int) for cell in first):
+        return lines
+    if layout != "counted":
+        below = lines[1:] if len(first) <= 3 and layout != "edges" else []
+        rows = [cells for line in below if len(cells := cells_of(line)) > 1]
+        others = {cell for row in rows for cell in row[:2]}
+        highest = max([cell for cell in others if isinstance(cell, int)], default=0)
+        if not rows or not _counts(first, len(rows), len(others), highest, others):
+            return lines
+        if len(first) == len(rows[-1]) and not others.isdisjoint(first[:2]):
+            raise source.error(
+                f"{lines[0].text[:60]!r} may be a heading or an edge: it also counts the nodes and the edges. Pass "
+                "--graph-layout counted to skip it, or --graph-layout edges to keep it.",
+                lines[0].number,
+            )
+    source.notes.append(f"Skipped line {lines[0].number}, {lines[0].text!r}, as counts.")
+    return without_counts(source, lines[1:], None) if len(first) == 1 else lines[1:]
+
+
+def _counts(first: list[Node], rows: int, nodes: int, highest: int, others: set[Node]) -> bool:
+    """Whether the line is n, m, n m or n n m."""
+    sizes = (nodes, highest, highest + 1)
+    if len(first) == 1:
+        return first[0] in (*sizes, rows)
+    enough = first[0] in sizes or (int(first[0]) > nodes and first[0] not in others)
+    return enough and first[-1] in (rows, rows / 2) and len(set(first[:-1])) == 1

@@ -1,0 +1,67 @@
+"""Workbooks through openpyxl, and Parquet through pyarrow. Both come with the extra ``tables``."""
+
+import csv
+import io
+import warnings
+
+import numpy as np
+
+from decentorch.files.features import Grid, spelled
+from decentorch.files.labels import Labels, label_column
+from decentorch.files.source import Source
+from decentorch.tools import extras
+
+
+def workbook_text(source: Source) -> str:
+    """The first sheet that holds anything, as CSV with a line for each row, so that titles and headers are found."""
+    _require(source, "openpyxl")
+    from openpyxl import load_workbook
+
+    text = io.StringIO()
+    with source.parsing("as a workbook"), warnings.catch_warnings(action="ignore"):  # they concern styles
+        book = load_workbook(io.BytesIO(source.data), read_only=True, data_only=True)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some programs write wrong ones
+            rows = [[" ".join(cell.split()) for cell in spelled(row)] for row in sheet.iter_rows(values_only=True)]
+            if any(map(any, rows)):
+                source.require(3 * len(rows) * (width := max(map(len, rows))))
+                csv.writer(text, delimiter="\t", lineterminator="\n").writerows(
+                    row + [""] * (width - len(row)) for row in rows
+                )
+                source.notes.append(f"This is the sheet {sheet.title!r}, of {len(book.worksheets)} in the workbook.")
+                break
+    return text.getvalue()
+
+
+def read_parquet(source: Source, label: str | int | None) -> tuple[Grid, Labels]:
+    """The file knows its columns' names and types."""
+    _require(source, "pyarrow")
+    from pyarrow import BufferReader, parquet, types
+
+    with source.parsing("Parquet"):
+        file = parquet.ParquetFile(BufferReader(source.data))
+        source.require_unpacked(cells := file.metadata.num_rows * file.metadata.num_columns)
+        source.require(30 * cells)
+        table = file.read(use_threads=False)
+    if not cells:
+        raise source.error("the table is empty. Check that it was saved in full.")
+    index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    table = table.drop_columns([name for name in index if str(name).startswith("__index_level_")])
+    numbers, texts = np.zeros(table.shape), {}
+    for j, column in enumerate(table.columns):
+        if types.is_nested(column.type):
+            raise source.error(f"column {table.column_names[j]!r} holds {column.type}. Give each value a column.")
+        if types.is_integer(column.type) or types.is_floating(column.type):
+            numbers[:, j] = column.to_numpy()
+        else:
+            texts[j] = spelled(column.to_pylist())
+    grid = Grid.of(
+        numbers, table.column_names, target := label_column(source, label, table.shape[1], table.column_names)
+    )
+    grid.texts |= texts
+    return grid, Labels(source, spelled(table.columns[target].to_pylist()), certain=True, name=grid.name(target))
+
+
+def _require(source: Source, package: str) -> None:
+    if reason := extras.missing("tables", package):
+        raise source.error(f"reading it {reason}")
