@@ -1,5 +1,6 @@
 """Who hears whom at each step, with what weight, through what map."""
 
+import copy
 import hashlib
 from collections.abc import Callable, Collection, Hashable, Sequence
 from functools import cached_property, reduce
@@ -127,6 +128,15 @@ class Network:
     def periodic(self) -> bool:
         """Whether the same links come round again and again."""
         return not (self._function or self.drop)
+
+    def lazy(self) -> "Network | None":
+        """The same network with lazy weights, or None unless its weights are uniform."""
+        if getattr(self, "_rule", None) is not RULES["uniform"]:
+            return None
+        twin = copy.copy(self)
+        twin._rule, twin._cycle = RULES["lazy"], [weigh(each, RULES["lazy"]) for each in self._cycle]
+        vars(twin).pop("fingerprint", None)
+        return twin
 
     def planned(self, step: int) -> Topology:
         """The links of a step, before any fails."""

@@ -46,7 +46,7 @@ class AB(Ordered):
 class ABM(AB):
     """AB with heavy-ball momentum: x⁺ = Ax − αs + β(x − x⁻)."""
 
-    has_momentum = True
+    has_momentum, contains = True, AB
 
     def update(self, x: Tensor, g: Tensor, state: State, step: Step) -> None:
         before = step.spare.copy_(x)
@@ -61,7 +61,7 @@ class ABM(AB):
 class ABN(AB):
     """AB with Nesterov's momentum: y⁺ = Ax − αs;  x⁺ = y⁺ + β(y⁺ − y). Eq. (3)."""
 
-    has_momentum = True
+    has_momentum, contains = True, AB
 
     def update(self, x: Tensor, g: Tensor, state: State, step: Step) -> None:
         y = difference(x, state.lead, out=state.lead)

@@ -1,5 +1,6 @@
 """The contract between a method and whatever runs it."""
 
+import copy
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -117,12 +118,16 @@ class Algorithm(ABC):
         needs: What it asks of the network.
         has_momentum: Whether it reads ``step.momentum``.
         gradients: The estimate that built-in problems feed it: ``"full"``, ``"sampled"`` or ``"saga"``.
+        exact: Whether it reaches the optimum at a constant step.
+        contains: The method that it is without momentum. The tuner starts from that one's best setting.
     """
 
     name: ClassVar[str]
     needs: ClassVar[Needs]
     has_momentum: ClassVar[bool] = False
     gradients: ClassVar[str] = "full"
+    exact: ClassVar[bool] = True
+    contains: ClassVar["type[Algorithm] | None"] = None
 
     def __new__(cls, *_: Any, **options: Any) -> Self:
         known = inspect.signature(cls.__init__).parameters.values() if "optimizer" in options else None
@@ -164,6 +169,10 @@ class Algorithm(ABC):
     def variants(self) -> list[Self]:
         """For the tuner: the discrete choices to try."""
         return [self]
+
+    def stepping_first(self) -> Self:
+        """The same method with its step before its mix, if it has that choice."""
+        return self
 
     def options(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
@@ -207,6 +216,11 @@ class Ordered(Algorithm):
     """
 
     step_first: bool = False
+
+    def stepping_first(self) -> Self:
+        twin = copy.copy(self)
+        object.__setattr__(twin, "step_first", True)
+        return twin
 
     def descend(self, mix: Gossip, x: Tensor, s: Tensor, step: Step) -> Tensor:
         """x ← Mx − αs, or M(x − αs)."""

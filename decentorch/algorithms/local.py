@@ -1,6 +1,6 @@
 """Methods that wrap one step of a local optimizer in gossip."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -77,7 +77,7 @@ class DGD(LocalStep):
     With ``step_first`` it is x⁺ = W·local(x, g). With ``local_steps``, W is I at all but the last step of a round.
     """
 
-    needs = Needs(doubly=True)
+    needs, exact = Needs(doubly=True), False
 
     def __init__(
         self, optimizer: Any = None, *, step_first: bool = False, local_steps: int = 1, **options: Any
@@ -87,6 +87,9 @@ class DGD(LocalStep):
 
     def options(self) -> dict[str, Any]:
         return super().options() | ({"step_first": True} if self.step_first else {})
+
+    def stepping_first(self) -> Self:
+        return type(self)(**self.options() | {"step_first": True})
 
     def init(self, x: Tensor, wire: Wire) -> DGDState:
         return DGDState(DoublyStochastic(wire), self.velocity(x))

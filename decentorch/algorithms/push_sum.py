@@ -25,6 +25,8 @@ class ColumnOnly(Ordered):
 class GP(ColumnOnly):
     """Gradient-push: x⁺ = Bx − αg(z). Inexact at a constant step."""
 
+    exact = False
+
     def init(self, z: Tensor, wire: Wire) -> tuple[PushSum]:
         return (PushSum(wire),)
 
@@ -67,7 +69,7 @@ class ADDOPTNesterov(ADDOPT):
 
     name = "addopt_nesterov"
     needs = Needs(column=True, fixed="it extrapolates x = w·z, which settles only if w does")
-    has_momentum = True
+    has_momentum, contains = True, ADDOPT
 
     def hazards(self, network: Network, momentum: float) -> Iterator[str]:
         return hazards.momentum_cap(self.name, network, "column", hazards.nesterov, momentum)

@@ -86,7 +86,7 @@ class FROST(RowOnly):
 class FROZEN(FROST):
     """FROST with Nesterov's momentum: y⁺ = Ax − αs;  x⁺ = y⁺ + β(y⁺ − y). Eq. (6) of the same paper."""
 
-    has_momentum = True
+    has_momentum, contains = True, FROST
 
     def update(self, x: Tensor, g: Tensor, state: FrostState, step: Step) -> None:
         y = difference(x, state.lead, out=state.lead)
@@ -120,7 +120,7 @@ class ARNH(RowOnly):
         nesterov: γ, one number or one for each node. If unset it is β, as in eq. (6); eq. (10) has −β.
     """
 
-    has_momentum = True
+    has_momentum, contains = True, FROST
     b: float | Tensor | None = None
     nesterov: Setting | None = None
 

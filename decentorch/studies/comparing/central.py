@@ -17,13 +17,13 @@ class GradientDescent(Central, AB):
 class HeavyBall(Central, ABM):
     """x⁺ = x − α∇F(x) + β(x − x⁻)."""
 
-    name = "central_heavy_ball"
+    name, contains = "central_heavy_ball", GradientDescent
 
 
 class Nesterov(Central, ABN):
     """y⁺ = x − α∇F(x);  x⁺ = y⁺ + β(y⁺ − y)."""
 
-    name = "central_nesterov"
+    name, contains = "central_nesterov", GradientDescent
 
 
 _NAMES = algorithms.BY_NAME | {method.name: method for method in (GradientDescent, HeavyBall, Nesterov)}

@@ -17,9 +17,10 @@ from decentorch.network import Graphs, Network, as_network
 from decentorch.problems import Problem
 from decentorch.studies.comparing import metrics
 from decentorch.studies.comparing.central import Central, as_method
+from decentorch.studies.comparing.racing import Goal
 from decentorch.studies.comparing.recording import Recorder
 from decentorch.studies.comparing.simulation import Simulation, fitted, require_memory
-from decentorch.studies.comparing.tuning import budget, require_tunable, tune
+from decentorch.studies.comparing.tuning import Tuner, budget, require_tunable
 from decentorch.studies.reporting import plots, report
 from decentorch.studies.reporting.logger import pixels
 from decentorch.studies.reporting.results import Run, claim, save_results
@@ -60,6 +61,7 @@ def compare(
     trials: int | None = None,
     batch: int = 1,
     seed: int = 0,
+    choose: bool = False,
     absences: Mapping[int, Collection[int]] | None = None,
     out: str | os.PathLike[str] | None = None,
     title: str = "",
@@ -71,7 +73,7 @@ def compare(
         problem: A built-in problem, or an ``Objective``.
         network: A ``Network``, or what one takes.
         algorithms: Names, objects or entries. Unset, the papers' methods and baselines that fit the network.
-        steps, tolerance, metric, trials, batch, seed: As for ``tune``.
+        steps, tolerance, metric, trials, batch, seed, choose: As for ``tune``.
         lr: Skip tuning, and use this step size.
         momentum: Use this momentum for the methods that have one, in place of tuning it.
         absences: For a step, the nodes that are away from then on: ``{100: [3], 400: []}``. Scores refer to
@@ -91,8 +93,9 @@ def compare(
     plans = _plans(algorithms, network, lr, momentum, steps)
     for plan in plans:
         fitted(problem, plan.network, plan.method)
-    goal = metrics.choose(problem, metric), positive("tolerance", tolerance, or_zero=True)
-    study = _Study(problem, *goal, budget(problem, trials), batch, whole("seed", seed, 0), absences or {})
+    goal = positive("tolerance", tolerance, or_zero=True), (metric := metrics.choose(problem, metric))
+    tuner = Tuner(Goal(problem, steps, *goal, batch, whole("seed", seed, 0)), budget(problem, trials), choose)
+    study = _Study(tuner, absences or {})
     for plan in plans:  # whatever can be refused is refused before any work is done
         study.check(plan)
     folder, picture = None if out is None else claim(out), cache(lambda network: pixels(network.draw()))
@@ -112,7 +115,7 @@ def compare(
                     report.log_settings(logger, run)
     if folder:
         across = "step" if all(plan.method.gradients == "full" for plan in plans) else "epoch"
-        figure = plots.curves(runs, [(across, study.metric), ("bytes_sent", study.metric)], title)
+        figure = plots.curves(runs, [(across, metric), ("bytes_sent", metric)], title)
         figure.savefig(folder / "figure.png", dpi=120)
     return runs
 
@@ -170,50 +173,41 @@ def _plans(
 class _Study:
     """What all runs of a comparison share."""
 
-    problem: Problem
-    metric: str
-    tolerance: float
-    trials: int
-    batch: int
-    seed: int
+    tuner: Tuner
     absences: Mapping[int, Collection[int]]
 
     def check(self, plan: _Plan) -> None:
-        method, network = plan.method, fitted(self.problem, plan.network, plan.method)
-        require_memory(self.problem, network, method, self.trials // 3 if plan.lr is None else 1)
-        self.problem.estimator(method.gradients, batch=self.batch, seed=self.seed)
+        goal, method = self.tuner.goal, plan.method
+        network = fitted(goal.problem, plan.network, method)
+        require_memory(goal.problem, network, method, self.tuner.trials // 3 if plan.lr is None else 1)
+        goal.problem.estimator(method.gradients, batch=goal.batch, seed=goal.seed)
         if plan.lr is None:
             require_tunable(method)
         else:
             numbers("lr", plan.lr, network.nodes)
         momentum = 0 if plan.momentum is None else plan.momentum
         check_momentum(method, momentum, network.nodes)
-        warn_of_hazards(method, network, momentum)
+        if plan.lr is not None or not self.tuner.choose:  # or lazy weights may lift the hazard
+            warn_of_hazards(method, network, momentum)
         if not isinstance(method, Central):
             check_absences(method, network, self.absences, plan.steps)
 
     def run(self, plan: _Plan, on_progress: Callable[[float], None]) -> Run:
-        method, lr, momentum, expected = plan.method, plan.lr, plan.momentum, None
+        goal, method, lr, momentum, network = self.tuner.goal, plan.method, plan.lr, plan.momentum, plan.network
         start, share = time.perf_counter(), 0.9 * (lr is None)
         if lr is None:
-            method, lr, momentum, expected, _ = tune(
-                self.problem,
-                plan.network,
-                method,
-                steps=plan.steps,
-                tolerance=self.tolerance,
-                metric=self.metric,
-                momentum=momentum,
-                trials=self.trials,
-                batch=self.batch,
-                seed=self.seed,
-                on_progress=lambda fraction: on_progress(share * fraction),
-            )
+            tuned = self.tuner.tune(method, network, momentum, plan.steps, lambda done: on_progress(share * done))
+            method, lr, momentum, network = tuned.algorithm, tuned.lr, tuned.momentum, tuned.network
+            if self.tuner.choose and tuned.steps is None:
+                warn_of_hazards(method, fitted(goal.problem, network, method), plan.momentum or 0)
         tuning_seconds, momentum = time.perf_counter() - start, 0.0 if momentum is None else momentum
-        run = Simulation(self.problem, plan.network, method, lr=lr, momentum=momentum, batch=self.batch, seed=self.seed)
-        recorder = Recorder(
-            run, self.metric, self.tolerance, lambda k: on_progress(share + (1 - share) * k / plan.steps)
-        )
-        status = recorder.record(plan.steps, self.absences, expected)
-        settings = report.settings_of(method, lr, momentum)
-        return Run(plan.label, status, recorder.rows, settings, recorder.seconds, tuning_seconds, plan.note)
+        if plan.lr is None and not self.absences:
+            status, rows, seconds = tuned._run
+        else:
+            run = Simulation(goal.problem, network, method, lr=lr, momentum=momentum, batch=goal.batch, seed=goal.seed)
+            recorder = Recorder(
+                run, goal.metric, goal.tolerance, lambda k: on_progress(share + (1 - share) * k / plan.steps)
+            )
+            status, rows, seconds = recorder.record(plan.steps, self.absences), recorder.rows, recorder.seconds
+        settings = report.settings_of(method, lr, momentum) | ({} if network is plan.network else {"weights": "lazy"})
+        return Run(plan.label, status, rows, settings, seconds, tuning_seconds, plan.note)

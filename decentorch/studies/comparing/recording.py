@@ -11,7 +11,7 @@ from decentorch.studies.comparing.simulation import Simulation
 
 Row = dict[str, float]
 
-_ROWS = 200  # about how many rows a run that uses its whole budget gets
+_ROWS = 50  # rows lie this many times closer than the run is long so far, whatever its budget
 _BUFFER = 2**21  # how many values of past iterates may wait to be scored together
 
 
@@ -28,15 +28,14 @@ class Recorder:
     def __init__(self, run: Simulation, metric: str, tolerance: float, on_progress: Callable[[int], None]) -> None:
         self.run, self.metric, self.tolerance, self.on_progress = run, metric, tolerance, on_progress
         self.rows: list[Row] = []
-        self.seconds = 0.0
+        self.seconds, self._past = 0.0, run.x.new_empty(0)
 
-    def record(self, steps: int, absences: Mapping[int, Collection[int]], expected: int | None = None) -> str:
+    def record(self, steps: int, absences: Mapping[int, Collection[int]]) -> str:
         """Run for at most ``steps``, and return the status. It does not stop before the last change of nodes."""
         run = self.run
-        self._plan(stride=max(1, (expected or steps) // _ROWS, steps // (10 * _ROWS)))
         self._problem, self._present = run.problem, list(range(len(run.x)))
         self.rows = self._score(run.iterates, [self._counters()])
-        self._first = self._error(self.rows[0])
+        self._first = self.error(self.rows[0])
         for change in sorted(step for step in absences if step < steps):
             if status := self._until(change, may_stop=False):
                 return status
@@ -45,14 +44,15 @@ class Recorder:
             return "converged"
         if status := self._until(steps, may_stop=True):
             return status
-        return "diverged" if self._error(self.rows[-1]) > 10 * self._first else "unfinished"
+        return "diverged" if self.error(self.rows[-1]) > 10 * self._first else "unfinished"
 
     def _plan(self, stride: int) -> None:
         """Make room for the copies behind a few rows that are ``stride`` steps apart."""
         room = max(1, _BUFFER // self.run.x.numel())
         self._gap = math.ceil(stride / min(room, 64))  # steps between copies: 1, unless runs are very long or large
         self._per_row = math.ceil(stride / self._gap)
-        self._past = self.run.x.new_empty(self._per_row * max(1, min(room // self._per_row, 8)), *self.run.x.shape)
+        if (count := self._per_row * max(1, min(room // self._per_row, 16))) != len(self._past):
+            self._past = self.run.x.new_empty(count, *self.run.x.shape)
 
     def _set_absent(self, absent: Collection[int]) -> None:
         run = self.run
@@ -64,6 +64,7 @@ class Recorder:
     def _until(self, end: int, *, may_stop: bool) -> str | None:
         """Step and score in turn up to a step, or to a status."""
         while self.run.steps < end:
+            self._plan(stride=max(1, self.run.steps // _ROWS))
             start = time.perf_counter()
             counters = self._advance(end)
             spent = time.perf_counter() - start
@@ -92,15 +93,16 @@ class Recorder:
         rows = self._score(x[:, marks], [counters[mark] for mark in marks])
         for low, high, row in zip([-1, *marks], marks, rows, strict=False):
             self.rows.append(row)
-            if not self._error(row) <= metrics.BLOW_UP * max(self._first, self.tolerance):
+            if not self.error(row) <= metrics.BLOW_UP * max(self._first, self.tolerance):
                 return "diverged", high + 1
-            if may_stop and self._error(row) <= self.tolerance:
+            if may_stop and self.error(row) <= self.tolerance:
                 between = self._score(x[:, low + 1 : high], counters[low + 1 : high])
-                self.rows[-1] = next(each for each in [*between, row] if self._error(each) <= self.tolerance)
+                self.rows[-1] = next(each for each in [*between, row] if self.error(each) <= self.tolerance)
                 return "converged", high + 1
         return None, len(counters)
 
-    def _error(self, row: Row) -> float:
+    def error(self, row: Row) -> float:
+        """What the tolerance applies to."""
         if self.metric == "gap" and "gap" in row:
             return float(metrics.with_disagreement(self.run.problem, row["gap"], row["consensus_error"]))
         # When nodes have left the user's own objective, its optimum is no longer known.
