@@ -1,30 +1,30 @@
-"""Turn the flags that both commands take into objects, and print what both print."""
+"""Turn the flags that both commands take into objects."""
 
 import math
 import os
-import shlex
 import sys
-import time
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import networkx as nx
 import torch
-from rich.console import Console
 
-from decentorch import files, graphs, links
-from decentorch.algorithms import DGD, Algorithm
-from decentorch.algorithms.base import Ordered
+from decentorch import graphs, links
+from decentorch.algorithms import Algorithm
 from decentorch.algorithms.local_step import LocalStep
 from decentorch.cli.flags import Flags
+from decentorch.cli.output import new_folder as new_folder
+from decentorch.cli.output import say
+from decentorch.cli.output import show as show
 from decentorch.errors import InputError, lookup, whole
+from decentorch.files.graphs import Mixing, graph_in, mixing_in, require_connected
+from decentorch.files.source import Source
 from decentorch.network import Network
-from decentorch.studies.reporting import report
-from decentorch.studies.reporting.results import Run
 from decentorch.tools import memory
 from decentorch.weights import balance
+
+FILE_FLAGS = ("label", "classes", "ignore", "categorical", "missing", "header", "decimal")
 
 
 class _FiniteTime(NamedTuple):
@@ -88,15 +88,13 @@ def graph_of(flags: Flags, default: str, default_nodes: int) -> Any:
     """The graph that --graph and --nodes ask for."""
     text, known = flags.graph or default, _FIXED | _WITH_NUMBER
     if text.partition(":")[0] not in known and is_file(text):
-        graph = files.read_graph(text, directed=flags.directed, encoding=flags.encoding, layout=flags.graph_layout)
-        if flags.nodes not in (None, len(graph)):
-            raise InputError(f"{text} has {len(graph)} nodes, but --nodes is {flags.nodes}. Leave --nodes out.")
-        return graph
+        return _graph_file(Source(text, flags.encoding), flags)
     name, value = _split("--graph", text)
     lookup("graph", name, known)
-    if flags.directed is not None or flags.graph_layout:
+    if flags.directed is not None or flags.graph_layout or flags.largest_component or flags.weights == "file":
         raise InputError(
-            f"--directed, --undirected and --graph-layout are for a graph file, not for {name}. Leave them out."
+            "--directed, --undirected, --graph-layout, --largest-component and --weights file are for a graph file, "
+            f"not for {name}. Leave them out."
         )
     n = whole("--nodes", default_nodes if flags.nodes is None else flags.nodes)
     memory.require(
@@ -107,6 +105,29 @@ def graph_of(flags: Flags, default: str, default_nodes: int) -> Any:
     if value is not None:
         raise InputError(f"--graph {text}: {name} takes no number. Give its size with --nodes.")
     return _FIXED[name](n)
+
+
+def _graph_file(source: Source, flags: Flags) -> nx.Graph | Mixing:
+    if flags.weights != "file":
+        require_connected(
+            source, graph := graph_in(source, flags.directed, flags.graph_layout, flags.largest_component)
+        )
+    elif flags.directed is not None or flags.largest_component:
+        raise InputError(
+            "--weights file takes the matrix as it is. Leave --directed, --undirected and --largest-component out."
+        )
+    else:
+        graph = mixing_in(source)
+    if flags.nodes not in (None, nodes := len(graph.labels if isinstance(graph, Mixing) else graph)):
+        raise InputError(f"{source.path} has {nodes} nodes, but --nodes is {flags.nodes}. Leave --nodes out.")
+    say(f"{source.path}: {' '.join(source.notes)}")
+    return graph
+
+
+def file_options(flags: Flags) -> dict[str, Any]:
+    """Those arguments of ``read_samples`` that the flags set."""
+    given = {name: value for name in (*FILE_FLAGS, "encoding") if (value := getattr(flags, name)) not in (None, [])}
+    return given | ({"classes": [each.strip() for each in given["classes"].split(",")]} if "classes" in given else {})
 
 
 def network_of(flags: Flags, graph: Any) -> Network:
@@ -120,11 +141,17 @@ def network_of(flags: Flags, graph: Any) -> Network:
         link = links.Differences(build(value)) if flags.differences else build(value)
     elif flags.differences:
         raise InputError("--differences needs a link to send them over. Add one, such as --link logbits:4.")
+    options: dict[str, Any] = {"link": link, "drop": flags.drop, "seed": flags.seed}
+    if isinstance(graph, Mixing):
+        network = Network.from_weights(**graph.matrices, **options)
+        network.labels = graph.labels
+        say(f"Its spectral gap is {network.spectral_gap():.3g}.")
+        return network
     if isinstance(graph, _FiniteTime):
         if flags.weights != "uniform":
             raise InputError(f"--graph finite-time has weights of its own. Leave --weights {flags.weights} out.")
-        return Network.finite_time(*graph, link=link, drop=flags.drop, seed=flags.seed)
-    return Network(graph, flags.weights, link=link, drop=flags.drop, seed=flags.seed)
+        return Network.finite_time(*graph, **options)
+    return Network(graph, flags.weights, **options)
 
 
 def network_for(method: Algorithm, flags: Flags, graph: Any, network: Network) -> tuple[Network, str]:
@@ -159,9 +186,11 @@ def absences_of(flags: Flags, network: Network) -> dict[int, set[int]]:
     return {step: {node for node, start, end in spans if start <= step < end} for step in changes}
 
 
-def names_of(text: str) -> list[str]:
-    """The names in --algorithms."""
-    if not (names := text.replace(",", " ").split()):
+def names_of(text: str | Sequence[str]) -> list[str]:
+    """The names in all --algorithms, each once."""
+    if not (
+        names := list(dict.fromkeys((text if isinstance(text, str) else ",".join(text)).replace(",", " ").split()))
+    ):
         raise InputError("--algorithms is empty. Name at least one, such as push_pull.")
     return names
 
@@ -170,9 +199,7 @@ def ordered(method: Algorithm, flags: Flags) -> Algorithm:
     """Apply --step-first and --local-steps to a method that has the choice."""
     if flags.local_steps and isinstance(method, LocalStep):
         method = type(method)(**method.options(), local_steps=flags.local_steps)
-    if flags.step_first and isinstance(method, DGD):
-        return DGD(**method.options(), step_first=True)
-    return replace(method, step_first=True) if flags.step_first and isinstance(method, Ordered) else method
+    return method.stepping_first() if flags.step_first else method
 
 
 def require_local_steps(methods: Iterable[Algorithm], flags: Flags) -> None:
@@ -196,26 +223,3 @@ def device_of(flags: Flags) -> torch.device:
         raise InputError(
             f"--device {flags.device} cannot be used: {str(error).splitlines()[0]}. Leave it out."
         ) from error
-
-
-def new_folder(command: str) -> Path:
-    """A folder under runs/ that does not exist yet."""
-    stem = f"{command}-{time.strftime('%Y%m%d-%H%M%S')}"
-    return next(path for i in range(1, 10**6) if not (path := Path("runs", stem + f"-{i}" * (i > 1))).exists())
-
-
-def show(runs: Sequence[Run], folder: Path) -> None:
-    """Print the table, the notes, and how to open TensorBoard."""
-    console, table = Console(markup=False, highlight=False), report.table(runs)
-    if not console.is_terminal or console.width < 100:  # rather a long line than a number cut short
-        console.width = console.measure(table, options=console.options.update_width(200)).maximum
-    console.print(table)
-    for run in runs:
-        if run.note:
-            print(run.note)
-        if run.all_reduce_bytes:
-            print(report.versus_all_reduce(run))
-    beside = Path(sys.executable).with_name("tensorboard")
-    program = beside.relative_to(Path.cwd()) if beside.is_relative_to(Path.cwd()) else beside
-    print(f"Results are in {folder}. To see the curves:")
-    print("  " + shlex.join([str(program) if beside.exists() else beside.name, "--logdir", f"{folder}/tensorboard"]))

@@ -1,46 +1,25 @@
 """``decentorch train``."""
 
-import json
-import os
-import sys
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import networkx as nx
 import torch
 
-from decentorch import data, presets
-from decentorch.algorithms import Algorithm, PushPull, as_algorithm
-from decentorch.algorithms.local_step import LocalStep
-from decentorch.algorithms.row_only import RowOnly
-from decentorch.cli import shared
+from decentorch import data
+from decentorch.cli import output, own_model, shared, train_folder, train_methods
 from decentorch.cli.flags import TrainFlags
-from decentorch.engine import check_absences, check_momentum
-from decentorch.errors import InputError, lookup, positive, require_version, whole
+from decentorch.cli.output import say
+from decentorch.engine import check_absences
+from decentorch.errors import InputError, lookup, positive, whole
 from decentorch.network import Network
-from decentorch.studies.reporting.results import FORMAT_VERSION, require_unused, write_json
-from decentorch.studies.training import Job, Method, classifiers, train
+from decentorch.studies.reporting import report
+from decentorch.studies.reporting.results import FORMAT_VERSION, load_results, write_json
+from decentorch.studies.training import Job, Method, datasets, train
+from decentorch.studies.training.loop import PANELS
+from decentorch.studies.training.tuning import Trials
 from decentorch.transports import Transport, connect, local_nodes, processes
-from decentorch.transports.job import has_peers, rank
-from decentorch.transports.peers.addresses import addresses
-
-_OPTIMIZERS = {"sgd": None, "adam": torch.optim.Adam, "adamw": torch.optim.AdamW}
-_FREE = {"resume", "out", "data_dir", "checkpoint_every", "timeout", "device", "bridge"}  # may differ when resuming
-_IN_A_PRESET = {*"algorithms step_first graph graph_layout directed weights link differences drop".split()}
-_SETTINGS = {  # the step size and momentum where the user gives none: mixing first, and stepping first
-    "push_pull": ((0.1, 0.9), (0.1, 0.9)),
-    "exact_diffusion": ((0.05, 0.9), (0.05, 0.9)),
-    "dgd": ((0.1, 0.0), (0.2, 0.0)),
-    "gp": ((0.1, 0.0), (0.2, 0.0)),
-    "sgp": ((0.1, 0.0), (0.2, 0.0)),
-    "extra": ((0.1, 0.0), (0.1, 0.0)),
-    "nids": ((0.2, 0.0), (0.2, 0.0)),
-    "abm": ((0.02, 0.4), (0.1, 0.4)),
-    "arnh": ((0.02, 0.2), (0.1, 0.2)),
-    "hbnp_gt": ((0.05, 0.3), (0.2, 0.3)),
-}
-_OTHERS = ((0.02, 0.5), (0.1, 0.7))
+from decentorch.transports.job import has_peers
 
 
 def run(flags: TrainFlags, given: set[str]) -> None:
@@ -48,156 +27,113 @@ def run(flags: TrainFlags, given: set[str]) -> None:
     device, timeout = shared.device_of(flags), None if flags.timeout is None else positive("--timeout", flags.timeout)
     everyone = Transport(1) if has_peers() else connect(1, processes(), device, timeout)  # peers decide on their own
     try:
-        settled = _settle(flags, given) if everyone.rank == 0 else None
+        settled = train_folder.settle(flags, given) if everyone.rank == 0 else None
     except InputError as error:
         settled = error  # type: ignore[assignment]
     if isinstance(outcome := everyone.broadcast(settled, 0), InputError):
         raise outcome
     folder, stored = outcome
-    flags = replace(flags, **stored or {})
+    flags, tuned = (replace(flags, **stored["flags"]), stored.get("tuned", {})) if stored else (flags, {})
+    _refuse_strays(flags, given)
+    name = datasets.NAMES.get(datasets.name_of(flags.data) or "", Path(flags.data).name)
+    title, seeds = f"{flags.model} on {name}, {flags.partition}", range(flags.seed, flags.seed + flags.seeds)
+    try:
+        for seed in seeds:
+            own = replace(flags, seed=seed, out=output.folder_of(folder, seed, flags.seeds))
+            network, methods = train_methods.methods_of(own, given)
+            job, inputs = _job(own, network, methods, device, everyone)
+            methods += [train_methods.baseline(flags)] * flags.centralized
+            say(f"{title}: {network}" + f", seed {seed}" * (flags.seeds > 1))
+            if everyone.rank == 0:
+                train_folder.store(folder, flags, tuned)
+                write_json(job.folder / "models/inputs.json", {"format_version": FORMAT_VERSION, **inputs})
+            if flags.tune:
+                methods = [_tuned(method, job, flags, folder, tuned) for method in methods]
+            baseline = methods.pop() if flags.centralized else None
+            runs = train(job, methods, baseline, f"{title}: {network}")
+    except KeyboardInterrupt:
+        say(f"Stopped. To go on: decentorch train --resume --out {folder}")
+        raise
+    if runs:
+        folders = [output.folder_of(folder, seed, flags.seeds) for seed in seeds[:-1]]
+        results = [load_results(each) for each in folders if (each / "summary.json").exists()] + [runs]
+        output.show(output.summarise(results, folder, "worst_accuracy", PANELS, title), folder, "worst_accuracy")
+        print(f"The mean model of each method is a plain state_dict in {job.folder / 'models'}.")
 
-    network, methods = _from_preset(flags.preset, flags, given) if flags.preset else _from_flags(flags)
-    absences = shared.absences_of(flags, network)
-    local_nodes(network.nodes)
-    if absences and has_peers():
+
+def _refuse_strays(flags: TrainFlags, given: set[str]) -> None:
+    if flags.away and has_peers():
         raise InputError("--away is for a simulation or torchrun. With peers, stop a process to take its nodes out.")
     if "bridge" in given and not has_peers():
         raise InputError("--bridge and --no-bridge are for a job with peers. Leave it out, or use decentorch launch.")
-    if flags.momentum and not any(method.algorithm.has_momentum for method in methods):
-        check_momentum(methods[0].algorithm, flags.momentum, network.nodes)
     if "alpha" in given and flags.partition != "dirichlet":
         raise InputError(f"--alpha is for --partition dirichlet, not for {flags.partition}. Leave it out.")
-    decay = positive("--weight-decay", flags.weight_decay, or_zero=True)
-    model = lookup("model", flags.model, classifiers.MODELS)
-    cosine = lookup("schedule", flags.schedule, {"cosine": True, "constant": False})
-    seed, epochs = whole("--seed", flags.seed, 0), whole("--epochs", flags.epochs)
-    every = None if flags.checkpoint_every is None else whole("--checkpoint-every", flags.checkpoint_every)
-    real = lookup("data", flags.data, {"mnist": True, "synthetic": False})
-    training, test = classifiers.standard_mnist(flags.data_dir) if real else classifiers.synthetic_images(seed)
-    shards = data.partition(training, network.nodes, flags.partition, alpha=flags.alpha, seed=seed)
+    if flags.tune and flags.lr is not None:
+        raise InputError("--tune chooses the step size, and so does --lr. Leave one out.")
+    if flags.tune and processes() > 1:
+        raise InputError("--tune simulates all nodes. Run it in one process, and give the job the flags that it finds.")
+
+
+def _data(flags: TrainFlags) -> datasets.Data:
+    options = shared.file_options(flags)
+    if name := datasets.name_of(flags.data):
+        if stray := options.keys() - {"encoding"}:
+            raise InputError(f"--{min(stray)} is for your own data, and --data is {flags.data}. Leave it out.")
+        return datasets.named(name, flags.data_dir, flags.seed)
+    if not shared.is_file(flags.data):
+        raise InputError(f"Unknown data {flags.data!r}. Choose from {', '.join(datasets.NAMES)}, or give a path.")
+    return datasets.from_path(Path(flags.data), flags.seed, **options)
+
+
+def _job(
+    flags: TrainFlags, network: Network, methods: list[Method], device: torch.device, everyone: Transport
+) -> tuple[Job, dict[str, Any]]:
+    """One seed's study, and how its inputs were made."""
+    absences, function = shared.absences_of(flags, network), own_model.function_of(flags.model)
+    local_nodes(network.nodes)
+    found, epochs = _data(flags), whole("--epochs", flags.epochs)
+    say(*found.notes)
+    shards = data.partition(found.train, network.nodes, flags.partition, alpha=flags.alpha, seed=flags.seed)
     steps = epochs * len(data.Loader(shards, flags.batch_size))
     for method in methods:
         check_absences(method.algorithm, method.network, absences, steps)
-
-    title = f"{flags.model} on {'MNIST' if real else 'synthetic images'}, {flags.partition}: {network}"
-    if rank() == 0:
-        print(title, file=sys.stderr)
-    if everyone.rank == 0 and stored is None:
-        write_json(folder / "settings.json", {"format_version": FORMAT_VERSION, "flags": _fixed(flags)})
+    if steps < 50 and not datasets.name_of(flags.data):
+        say(f"{epochs} epochs of this data are only {steps} steps. Raise --epochs, or lower --nodes or --batch-size.")
+    assert flags.out
     job = Job(
-        model=model,
-        train=training,
-        test=test,
+        model=own_model.builder(flags.model, function, found.train.tensors[0][:2], len(found.inputs["classes"])),
+        train=found.train,
+        test=found.test,
         shards=shards,
         epochs=epochs,
         batch_size=flags.batch_size,
-        weight_decay=decay,
-        cosine=cosine,
+        weight_decay=positive("--weight-decay", flags.weight_decay, or_zero=True),
+        cosine=lookup("schedule", flags.schedule, {"cosine": True, "constant": False}),
         absences=absences,
-        checkpoint_every=every,
-        seed=seed,
+        checkpoint_every=None
+        if flags.checkpoint_every is None
+        else whole("--checkpoint-every", flags.checkpoint_every),
+        seed=flags.seed,
         device=device,
-        timeout=timeout,
+        timeout=flags.timeout,
         bridge=flags.bridge,
-        folder=folder,
+        folder=flags.out,
         everyone=everyone,
     )
-    try:
-        runs = train(job, methods, _baseline(flags) if flags.centralized else None, title)
-    except KeyboardInterrupt:
-        if rank() == 0:
-            print(f"Stopped. To go on: decentorch train --resume --out {folder}", file=sys.stderr)
-        raise
-    if runs:
-        shared.show(runs, folder)
-        print(f"The mean model of each method is a plain state_dict in {folder / 'models'}.")
+    return job, found.inputs
 
 
-def _fixed(flags: TrainFlags) -> dict[str, Any]:
-    """The flags that decide the result, as they are stored."""
-    return {name: value for name, value in asdict(flags).items() if name not in _FREE} | {"away": flags.away or []}
-
-
-def _settle(flags: TrainFlags, given: set[str]) -> tuple[Path, dict[str, Any] | None]:
-    """The folder and, if a run in it is to be resumed, that run's flags."""
-    resume = flags.resume or int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0)) > 0
-    if flags.out is None and not resume and (job := os.environ.get("DECENTORCH_JOB")):
-        flags = replace(flags, out=Path("runs", f"train-{job}"))
-    if flags.out is None and processes() > 1:
-        raise InputError("A restarted process has to find its checkpoints. Name a folder with --out.")
-    if flags.out is None and resume:
-        if not (found := sorted(Path("runs").glob("train-*/settings.json"))):
-            raise InputError("There is no run under runs/ to resume. Name its folder with --out.")
-        flags = replace(flags, out=found[-1].parent)
-    folder = Path(flags.out or shared.new_folder("train"))
-    if not (path := folder / "settings.json").exists():
-        require_unused(folder, apart_from="settings.json")  # which another peer may have written just now
-        if resume:
-            print(f"{folder} holds no run to resume, so a new one starts there.", file=sys.stderr)
-        return folder, None
-    if not resume and not addresses(None):  # a peer cannot know whether it is the first, or was restarted
-        raise InputError(f"{folder} already holds a run. Add --resume to go on with it, or name another folder.")
-    try:
-        stored = json.loads(path.read_bytes())
-    except ValueError as error:
-        raise InputError(f"{path} is damaged ({error}). Restore it, or start anew in another folder.") from error
-    require_version(stored["format_version"], FORMAT_VERSION, str(path))
-    for name, value in _fixed(flags).items():
-        if name in given and stored["flags"].get(name, value) != value:
-            flag = f"--{name.replace('_', '-')}"
-            raise InputError(
-                f"The run in {folder} has {flag} {stored['flags'][name]}, and cannot go on with {value}. "
-                f"Leave {flag} out, or start anew in another folder."
-            )
-    return folder, stored["flags"]
-
-
-def _from_flags(flags: TrainFlags) -> tuple[Network, list[Method]]:
-    graph = shared.graph_of(flags, "exponential", 16)
-    network = shared.network_of(flags, graph)
-    methods = [_method(name, flags, graph, network) for name in dict.fromkeys(shared.names_of(flags.algorithms))]
-    shared.require_local_steps((method.algorithm for method in methods), flags)
-    return network, methods
-
-
-def _from_preset(name: str, flags: TrainFlags, given: set[str]) -> tuple[Network, list[Method]]:
-    build = lookup("preset", name.replace("_", "-"), {"slow-network": presets.slow_network})
-    if stray := given & _IN_A_PRESET:
-        raise InputError(
-            f"--preset {name} chooses the network and the method. Leave --{min(stray).replace('_', '-')} out."
-        )
-    options = {"local_steps": flags.local_steps} if flags.local_steps else {}
-    nodes = whole("--nodes", 16 if flags.nodes is None else flags.nodes)
-    preset = build(nodes, optimizer=lookup("optimizer", flags.optimizer, _OPTIMIZERS), **options)
-    algorithm, network = preset["algorithm"], preset["network"]
-    return network, [Method(algorithm.name, algorithm, network, *_settings(algorithm, flags, network))]
-
-
-def _method(name: str, flags: TrainFlags, graph: Any, network: Network) -> Method:
-    algorithm, local = as_algorithm(name), lookup("optimizer", flags.optimizer, _OPTIMIZERS)
-    if algorithm.gradients == "saga":
-        raise InputError(f"{name} keeps a gradient for every sample, which suits linear models. Use s_addopt here.")
-    if local:
-        if not isinstance(algorithm, LocalStep):
-            raise InputError(
-                f"{name} has no local optimizer to replace by {flags.optimizer}. Use a method such as push_pull or dgd."
-            )
-        algorithm = type(algorithm)(optimizer=local)
-    algorithm = shared.ordered(algorithm, flags)
-    network, note = shared.network_for(algorithm, flags, graph, network)
-    algorithm.require(network)
-    return Method(name, algorithm, network, *_settings(algorithm, flags, network), note)
-
-
-def _baseline(flags: TrainFlags) -> Method:
-    algorithm, alone = PushPull(optimizer=_OPTIMIZERS[flags.optimizer]), Network(nx.empty_graph(1))
-    return Method("centralized", algorithm, alone, *_settings(algorithm, flags, alone))
-
-
-def _settings(algorithm: Algorithm, flags: TrainFlags, network: Network) -> tuple[float, float]:
-    lr, momentum = _SETTINGS.get(algorithm.name, _OTHERS)[flags.step_first] if flags.optimizer == "sgd" else (3e-3, 0.0)
-    if isinstance(algorithm, RowOnly):
-        lr *= float(network.perron().min())  # they divide gradients by the Perron vector
-    momentum = (momentum if flags.momentum is None else flags.momentum) if algorithm.has_momentum else 0.0
-    check_momentum(algorithm, momentum, network.nodes)
-    return lr if flags.lr is None else positive("--lr", flags.lr, or_zero=True), momentum
+def _tuned(method: Method, job: Job, flags: TrainFlags, folder: Path, tuned: dict[str, Any]) -> Method:
+    """What is found is stored in ``tuned`` and on disk, for the other seeds and for a resumed run."""
+    starts = list(train_methods.orders(method, flags))
+    if method.label not in tuned:
+        with report.progress_bar(True) as bar:
+            task = bar.add_task(f"tuning {method.label}", total=None)
+            trials = Trials(job.pooled() if method.network.nodes == 1 else job, lambda: bar.advance(task))
+            best = trials.best(starts, fixed_momentum=flags.momentum is not None)
+        first = best.algorithm != method.algorithm
+        tuned[method.label] = {"lr": best.lr, "momentum": best.momentum, "step_first": first}
+        train_folder.store(folder, flags, tuned)
+        say(f"{method.label}: tuned to --lr {best.lr:g} --momentum {best.momentum:g}{' --step-first' * first}")
+    found = tuned[method.label]
+    return replace(starts[found["step_first"]], lr=found["lr"], momentum=found["momentum"])

@@ -25,7 +25,8 @@ MOVED: dict[str, list[str]] = {
         f"studies.{name}": [f"studies.comparing.{name}"]
         for name in "central comparison metrics recording simulation tuning".split()
     },
-    **{f"studies.{name}": [f"studies.reporting.{name}"] for name in "logger plots report results".split()},
+    **{f"studies.{name}": [f"studies.reporting.{name}"] for name in "logger plots results".split()},
+    "studies.report": ["studies.reporting.report", "studies.reporting.table"],
     "studies.classifiers": ["studies.training.classifiers"],
 }
 

@@ -1,23 +1,22 @@
 """MNIST (LeCun, Cortes and Burges; labelled by NIST), from its IDX files or through torchvision's download."""
 
-import gzip
 import hashlib
-import math
 import os
 import shutil
 import socket
 import tempfile
 import uuid
 import warnings
-import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
 import torch
 from filelock import FileLock
 from torch import Tensor
 from torch.utils.data import TensorDataset
 
+from decentorch.data.idx import read_idx
 from decentorch.errors import InputError
 from decentorch.tools.atomic import replacing
 
@@ -35,10 +34,9 @@ def mnist(folder: str | os.PathLike[str] | None = None) -> tuple[TensorDataset, 
     The folder defaults to ``DECENTORCH_DATA``, and then to ``~/.cache/decentorch``. The four IDX files, packed
     or not, may lie in it or under ``MNIST/raw``. They are only read. If none is there, they are downloaded.
     """
-    root = Path(folder or os.environ.get("DECENTORCH_DATA") or "~/.cache/decentorch").expanduser()
+    root = home(folder)
     if not all(_find(root, name) for name in _MD5):
-        key = hashlib.sha256(f"{Path.home()} {root.resolve()}".encode()).hexdigest()[:16]
-        with FileLock(Path(tempfile.gettempdir(), f"decentorch-{key}.lock")):  # one rank downloads, and the rest wait
+        with download_lock(root):
             if not any(_find(root, name) for name in _MD5):
                 _download(root)
     images, digits, test_images, test_digits = (_read(root, name) for name in _MD5)
@@ -51,6 +49,28 @@ def mnist(folder: str | os.PathLike[str] | None = None) -> tuple[TensorDataset, 
     return TensorDataset(images, digits.long()), TensorDataset(test_images, test_digits.long())
 
 
+def home(folder: str | os.PathLike[str] | None) -> Path:
+    """Where published data sets are kept."""
+    return Path(folder or os.environ.get("DECENTORCH_DATA") or "~/.cache/decentorch").expanduser()
+
+
+def download_lock(root: Path) -> FileLock:
+    """One rank downloads, and the rest wait."""
+    key = hashlib.sha256(f"{Path.home()} {root.resolve()}".encode()).hexdigest()[:16]
+    return FileLock(Path(tempfile.gettempdir(), f"decentorch-{key}.lock"))
+
+
+@contextmanager
+def impatient() -> Iterator[None]:
+    """torchvision sets no timeout, and would hang behind a silent firewall."""
+    patience = socket.getdefaulttimeout()
+    socket.setdefaulttimeout(20)
+    try:
+        yield
+    finally:
+        socket.setdefaulttimeout(patience)
+
+
 def _find(root: Path, name: str) -> Path | None:
     names = [spelling + ending for spelling in (name, name.replace("-idx", ".idx")) for ending in ("", ".gz")]
     paths = (root / place / each for place in ("", "MNIST/raw", "MNIST", "raw") for each in names)
@@ -60,27 +80,17 @@ def _find(root: Path, name: str) -> Path | None:
 def _read(root: Path, name: str) -> Tensor:
     if not (path := _find(root, name)):
         raise InputError(f"{root} has some of MNIST's files, but not {name}. Put it, packed or not, beside them.")
-    content = path.read_bytes()
-    try:
-        content = gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content
-        dimensions = content[3] if content[:3] == b"\0\0\x08" else 0
-        shape = np.frombuffer(content, ">u4", dimensions, 4).tolist()
-        if not dimensions or len(content) != 4 + 4 * dimensions + math.prod(shape):
-            raise ValueError("its length does not match an IDX header")
-    except (OSError, EOFError, ValueError, IndexError, zlib.error) as error:
-        raise InputError(f"{path} is damaged or cut short ({error}). Replace it with the published file.") from error
+    array, content = read_idx(path)
     if hashlib.md5(content, usedforsecurity=False).hexdigest() != _MD5[name]:
         warnings.warn(f"{path} differs from the published file, so results are not MNIST's.", stacklevel=4)
-    return torch.from_numpy(np.frombuffer(content, np.uint8, offset=4 + 4 * dimensions).reshape(shape).copy())
+    return torch.from_numpy(array)
 
 
 def _download(root: Path) -> None:
     from torchvision.datasets import MNIST
 
-    patience = socket.getdefaulttimeout()
-    socket.setdefaulttimeout(20)  # torchvision sets none, and would hang behind a silent firewall
     try:
-        with tempfile.TemporaryDirectory() as scratch:  # so that a failure leaves nothing behind
+        with impatient(), tempfile.TemporaryDirectory() as scratch:  # so that a failure leaves nothing behind
             MNIST(scratch, download=True)
             _install(Path(scratch, "MNIST/raw"), root / "MNIST/raw")
     except (OSError, RuntimeError) as error:
@@ -88,8 +98,6 @@ def _download(root: Path) -> None:
             f"MNIST is not in {root}, and could not be downloaded there. Put {', '.join(_MD5)} (packed as .gz or "
             "not) in that folder, or name their folder with --data-dir or DECENTORCH_DATA."
         ) from error
-    finally:
-        socket.setdefaulttimeout(patience)
 
 
 def _install(source: Path, folder: Path) -> None:

@@ -77,7 +77,7 @@ def draw_labels(shards: Sequence[Dataset[Any]], *, label: Label = None) -> "Figu
     axes.set(xlabel="node", ylabel="label", title="Who holds which labels")
     axes.locator_params(integer=True)
     if len(classes) <= 20:
-        axes.set_yticks(range(len(classes)), [str(label) for label in classes])
+        axes.set_yticks(range(len(classes)), [str(label) for label in classes], parse_math=False)
     return figure
 
 

@@ -41,13 +41,13 @@ class Line(NamedTuple):
 class Source:
     """A file's unpacked content, the errors that point into it, and notes on how it was read."""
 
-    def __init__(self, path: str | os.PathLike[str], encoding: str | None = None) -> None:
+    def __init__(self, path: str | os.PathLike[str], encoding: str | None = None, content: bytes | None = None) -> None:
         self.path = Path(path)
         self.encoding = encoding
         self.guessed = False  # whether letters outside ASCII rest on a guess at the code page
         self.notes: list[str] = []
         try:
-            self.data = self._unpack()
+            self.data = self._unpack() if content is None else content
         except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
             raise self.error(f"{error.strerror}. Give the path of a file that you can read.") from None
         except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
@@ -127,7 +127,7 @@ class Source:
             self._size, head = os.fstat(file.fileno()).st_size, file.peek(8)
             packer = next((packer for magic, packer in PACKERS.items() if head.startswith(magic)), None)
             stream, data = packer.open(file) if packer else file, io.BytesIO()
-            copies = 1 if head.startswith(ARRAYS) else 4  # bytes, text, lines and numbers
+            copies = 1 if head.startswith(ARRAYS) or "idx" in self.path.name else 4  # bytes, text, lines and numbers
             while chunk := stream.read(1 << 23):
                 data.write(chunk)
                 share = file.tell() / self._size if self._size and data.tell() > 1 << 25 else 1  # a pipe has no size

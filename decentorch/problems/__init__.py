@@ -5,6 +5,7 @@ from decentorch.problems.instances import mnist_logistic, synthetic_logistic
 from decentorch.problems.linear import LeastSquares, Logistic, SmoothHinge
 from decentorch.problems.objective import Objective
 from decentorch.problems.scalar import NonConvex, Quartic
+from decentorch.problems.softmax import Softmax
 
 __all__ = [
     "LeastSquares",
@@ -14,6 +15,7 @@ __all__ = [
     "Problem",
     "Quartic",
     "SmoothHinge",
+    "Softmax",
     "mnist_logistic",
     "synthetic_logistic",
 ]

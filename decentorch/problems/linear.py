@@ -106,11 +106,13 @@ class LinearModel(Problem):
         return self.design.combine(self.slope(self.design.scores(x), self.targets), self.weight, *self.penalty(x))
 
     def loss(self, points: Tensor) -> Tensor:
-        data = self.value(_scores(self._rows, points), self._targets).sum(1).to(points) * self.weight / self.nodes
+        data = self.value(scores_of(self._rows, points), self._targets).sum(1).to(points) * self.weight / self.nodes
         return data + points.square() @ points.new_tensor(self._l2) / 2
 
     def accuracy(self, points: Tensor) -> Tensor | None:
-        return (1 - _scores(self._test, points).sign().mean(1)) / 2 if self.classifies else None  # a tie is half right
+        return (
+            (1 - scores_of(self._test, points).sign().mean(1)) / 2 if self.classifies else None
+        )  # a tie is half right
 
     @cached_property
     def optimum(self) -> Tensor | None:
@@ -173,7 +175,7 @@ class LeastSquares(LinearModel):
         return scores.sub_(targets).mul_(2)
 
 
-def _scores(rows: Any, points: Tensor) -> Tensor:
+def scores_of(rows: Any, points: Tensor) -> Tensor:
     """``[points, samples]``. Dense products stay in torch, since a second pool of threads would slow both."""
     if sparse.issparse(rows):
         return torch.from_numpy(rows @ points.cpu().numpy().T).T

@@ -25,6 +25,7 @@ from decentorch.studies.reporting import plots, report
 from decentorch.studies.reporting.logger import pixels
 from decentorch.studies.reporting.results import Run, claim, save_results
 from decentorch.tools.settings import numbers
+from decentorch.tools.text import printable
 
 DEFAULT = ("ab", "abm", "abn", "frost", "frozen", "arnh", "hbnp_gt", "gp", "addopt", "addopt_nesterov", "push_pull")
 
@@ -103,7 +104,7 @@ def compare(
     runs: list[Run] = []
     with report.progress_bar(progress) as bar:
         for number, plan in enumerate(plans, 1):
-            task = bar.add_task(name := f"{number}/{len(plans)} {plan.label}", total=1)
+            task = bar.add_task(name := f"{number}/{len(plans)} {printable(plan.label)}", total=1)
             runs.append(run := study.run(plan, partial(_advance, bar, task)))
             bar.remove_task(task)
             bar.console.print(f"{name}: {run.status} after {run.steps:,} steps")
@@ -114,10 +115,13 @@ def compare(
                         report.log_row(logger, row)
                     report.log_settings(logger, run)
     if folder:
-        across = "step" if all(plan.method.gradients == "full" for plan in plans) else "epoch"
-        figure = plots.curves(runs, [(across, metric), ("bytes_sent", metric)], title)
-        figure.savefig(folder / "figure.png", dpi=120)
+        plots.curves(runs, panels(runs, metric), title).savefig(folder / "figure.png", dpi=120)
     return runs
+
+
+def panels(runs: Sequence[Run], metric: str) -> list[tuple[str, str]]:
+    """What a comparison's figure shows. Steps are comparable only if each is a pass over the data."""
+    return [("step" if all(run["epoch"] == run.steps for run in runs) else "epoch", metric), ("bytes_sent", metric)]
 
 
 def _advance(bar: Progress, task: TaskID, fraction: float) -> None:

@@ -12,6 +12,7 @@ from typing import Any
 
 from decentorch.errors import InputError, require_version
 from decentorch.tools.atomic import replacing
+from decentorch.tools.text import cell
 
 FORMAT_VERSION = 1
 
@@ -28,6 +29,7 @@ class Run:
         seconds, tuning_seconds: The time spent stepping, and tuning.
         note: Anything that sets this run apart from the others.
         all_reduce_bytes: For a training run, what all-reduce would have sent in as many steps.
+        spread: If this is the median run of several seeds, each seed's ``status``, ``steps`` and last values.
     """
 
     algorithm: str
@@ -38,6 +40,7 @@ class Run:
     tuning_seconds: float = 0.0
     note: str = ""
     all_reduce_bytes: int = field(default=0, repr=False)
+    spread: dict[str, list[Any]] | None = field(default=None, repr=False)
 
     def __getitem__(self, metric: str) -> float:
         return self.rows[-1][metric]
@@ -52,7 +55,8 @@ class Run:
         last = {
             name: value if math.isfinite(value) else None for name, value in self.rows[-1].items() if name != "step"
         }
-        own = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "rows"}
+        own = {each.name: getattr(self, each.name) for each in fields(self) if each.name not in ("rows", "spread")}
+        own |= {"spread": self.spread} if self.spread else {}
         return own | {"steps": self.steps} | last | {"format_version": FORMAT_VERSION}
 
 
@@ -60,7 +64,17 @@ def require_unused(folder: Path, apart_from: str = "") -> None:
     """Refuse a folder that already holds results."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Name a folder for the results.")
-    for name in ("summary.json", "rows.csv", "figure.png", "settings.json", "tensorboard", "checkpoints", "models"):
+    seeds = [path.name for path in folder.glob("seed-[0-9]*")]
+    for name in (
+        "summary.json",
+        "rows.csv",
+        "figure.png",
+        "settings.json",
+        "tensorboard",
+        "checkpoints",
+        "models",
+        *seeds,
+    ):
         if name != apart_from and (folder / name).exists():
             raise InputError(
                 f"{folder} already holds results ({name}), which are never overwritten. Name another folder."
@@ -89,7 +103,7 @@ def save_results(folder: Path, runs: Sequence[Run]) -> None:
     columns = dict.fromkeys(["algorithm", *(name for run in runs for row in run.rows for name in row)])
     writer = csv.DictWriter(text, columns)
     writer.writeheader()
-    writer.writerows({"algorithm": run.algorithm, **row} for run in runs for row in run.rows)
+    writer.writerows({"algorithm": cell(run.algorithm), **row} for run in runs for row in run.rows)
     with replacing(folder / "rows.csv") as file:
         file.write(text.getvalue().encode())
     write_json(folder / "summary.json", [run.summary() for run in runs])
@@ -105,6 +119,8 @@ def load_results(folder: str | os.PathLike[str]) -> list[Run]:
     runs = []
     for entry in summary:
         require_version(entry["format_version"], FORMAT_VERSION, f"The summary in {folder}")
+        label = entry["algorithm"]
+        spelling = cell(label) if any(row["algorithm"] == cell(label) for row in table) else label  # as 0.1.0 wrote it
         rows = [
             {
                 name: int(text) if text.isdigit() else float(text)
@@ -112,7 +128,7 @@ def load_results(folder: str | os.PathLike[str]) -> list[Run]:
                 if text and name != "algorithm"
             }
             for row in table
-            if row["algorithm"] == entry["algorithm"]
+            if row["algorithm"] == spelling
         ]
         runs.append(Run(rows=rows, **{each.name: entry[each.name] for each in fields(Run) if each.name in entry}))
     return runs

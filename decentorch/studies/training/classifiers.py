@@ -1,34 +1,39 @@
-"""The models and the data of ``decentorch train``: ten classes of 28 × 28 images."""
+"""The built-in models of ``decentorch train``, and its two data sets of 28 × 28 images in ten classes."""
 
+import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import nn
 from torch.utils.data import TensorDataset
 
 from decentorch.data import mnist
+from decentorch.errors import InputError
+
+_MNIST = (1, 28, 28)
 
 
-def logistic() -> nn.Module:
+def logistic(shape: Sequence[int] = _MNIST, classes: int = 10) -> nn.Module:
     """One linear layer."""
-    return nn.Sequential(nn.Flatten(), nn.Linear(784, 10))
+    return nn.Sequential(nn.Flatten(), nn.Linear(math.prod(shape), classes))
 
 
-def mlp() -> nn.Module:
-    """784-128-10."""
-    return nn.Sequential(nn.Flatten(), nn.Linear(784, 128), nn.ReLU(), nn.Linear(128, 10))
+def mlp(shape: Sequence[int] = _MNIST, classes: int = 10) -> nn.Module:
+    """One hidden layer of 128."""
+    return nn.Sequential(nn.Flatten(), nn.Linear(math.prod(shape), 128), nn.ReLU(), nn.Linear(128, classes))
 
 
-def cnn() -> nn.Module:
+def cnn(shape: Sequence[int] = _MNIST, classes: int = 10) -> nn.Module:
     """Two convolutions and a linear layer."""
-    first, second = (nn.Conv2d(before, after, 5) for before, after in ((1, 8), (8, 16)))
-    return nn.Sequential(
-        first, nn.MaxPool2d(2), nn.ReLU(), second, nn.MaxPool2d(2), nn.ReLU(), nn.Flatten(), nn.Linear(256, 10)
-    )
+    if len(shape) != 3 or min(shape[1:]) < 16:
+        raise InputError(f"cnn takes images of 16 × 16 or more, and a sample has shape {list(shape)}. Use mlp.")
+    first, second = (nn.Conv2d(before, after, 5) for before, after in ((shape[0], 8), (8, 16)))
+    last = nn.Linear(16 * math.prod(side // 4 - 3 for side in shape[1:]), classes)
+    return nn.Sequential(first, nn.MaxPool2d(2), nn.ReLU(), second, nn.MaxPool2d(2), nn.ReLU(), nn.Flatten(), last)
 
 
-MODELS: dict[str, Callable[[], nn.Module]] = {model.__name__: model for model in (logistic, mlp, cnn)}
+MODELS: dict[str, Callable[..., nn.Module]] = {model.__name__: model for model in (logistic, mlp, cnn)}
 
 
 def standard_mnist(folder: str | os.PathLike[str] | None) -> list[TensorDataset]:

@@ -31,6 +31,8 @@ from decentorch.transports import Transport, local_nodes
 from decentorch.transports.job import rank, skip_turn
 from decentorch.transports.peers.membership import JobOver
 
+PANELS = [("epoch", "loss"), ("epoch", "worst_accuracy"), ("bytes_sent", "worst_accuracy")]
+
 
 @dataclass(frozen=True)
 class Method:
@@ -65,6 +67,15 @@ class Job:
     everyone: Transport
     bridge: bool = True
 
+    def pooled(self) -> "Job":
+        """The same study at one node that has all the data, and all nodes' batches as one."""
+        everything, batch = Subset(self.train, range(len(self.train))), self.batch_size * len(self.shards)
+        return replace(self, shards=[everything], batch_size=batch, everyone=Transport(1), absences={})
+
+    def share(self, step: int, steps: int) -> float:
+        """How much of the first step size is left."""
+        return (1 + math.cos(math.pi * step / steps)) / 2 if self.cosine else 1
+
 
 def train(job: Job, methods: Sequence[Method], baseline: Method | None, title: str) -> list[Run]:
     """Run each method that the folder does not hold yet, from its newest checkpoint.
@@ -88,13 +99,10 @@ def train(job: Job, methods: Sequence[Method], baseline: Method | None, title: s
         if stores:
             _store(job.folder, runs)
     if baseline and reports and baseline.label not in [run.algorithm for run in runs]:  # last, so that nobody waits
-        everything, batch = Subset(job.train, range(len(job.train))), job.batch_size * len(job.shards)
-        alone = replace(job, shards=[everything], batch_size=batch, everyone=Transport(1), absences={})
-        runs.append(_Training(alone, baseline, range(1)).run())
+        runs.append(_Training(job.pooled(), baseline, range(1)).run())
     if reports:
         _store(job.folder, runs)
-        panels = [("epoch", "loss"), ("epoch", "worst_accuracy"), ("bytes_sent", "worst_accuracy")]
-        plots.curves(runs, panels, title).savefig(job.folder / "figure.png", dpi=120)
+        plots.curves(runs, PANELS, title).savefig(job.folder / "figure.png", dpi=120)
     return runs if reports else []
 
 
@@ -181,8 +189,7 @@ class _Training:
             away = set(job.absences[step])
             optimizer.rejoin(*optimizer.absent - away)
             optimizer.leave(*away)
-        share = (1 + math.cos(math.pi * step / self.steps)) / 2 if job.cosine else 1
-        optimizer.param_groups[0]["lr"] = self.method.lr * share
+        optimizer.param_groups[0]["lr"] = self.method.lr * job.share(step, self.steps)
         optimizer.zero_grad()
         self.models.losses(cross_entropy, inputs, targets).sum().backward()
         try:

@@ -1,5 +1,7 @@
 """Score a classifier's nodes, and their mean, in mid-training."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -16,13 +18,26 @@ def sample(data: TensorDataset, count: int) -> tuple[Tensor, ...]:
     return data[torch.randperm(len(data), generator=torch.Generator().manual_seed(0))[:count]]
 
 
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """``eval()`` for a while. Each part then gets its own mode back."""
+    modes = [(each, each.training) for each in model.modules()]
+    model.eval()
+    try:
+        yield
+    finally:
+        for each, mode in modes:
+            each.training = mode
+
+
 @torch.no_grad()
 def score(models: Replicas, optimizer: DecentralizedOptimizer, training: Any, test: Any) -> dict[str, float]:
     """The mean model's loss and accuracy, the worst node's accuracy, and the consensus error. A collective."""
     device = next(models.parameters()).device
 
     def outputs(model: nn.Module, images: Tensor) -> Tensor:
-        return torch.cat([model(batch.to(device)).cpu() for batch in images.split(1000)])
+        with evaluating(model):
+            return torch.cat([model(batch.to(device)).cpu() for batch in images.split(1000)])
 
     def accuracy(model: nn.Module) -> float:
         return float((outputs(model, test[0]).argmax(1) == test[1]).double().mean())
