@@ -84,7 +84,7 @@ def hbnp_regression(seed: int) -> Iterator[Panel]:
         yield links_panel(title, problem, lambda link: dt.Network(graphs, link=link), Clip(10), paper)
 
 
-@experiment(seeds=1)
+@experiment(seeds=3)
 def hbnp_mnist(seed: int) -> Iterator[Panel]:
     problem, graph = dt.problems.mnist_logistic(), dt.graphs.exponential(16)
     quantized = dt.Network(graph, link=LogQuantizer(1 / 128))

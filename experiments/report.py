@@ -20,7 +20,7 @@ def error(run: dt.Run, metric: str) -> float:
 
 
 def figure(results: Results) -> Figure:
-    """Curves are those of seed 0. A sweep shows the median over the seeds, and their range."""
+    """Each curve is the median over the seeds, in a band that shows their range."""
     plots = [(panel, across, seeds) for panel, seeds in results for across in panel.across]
     columns = min(len(plots), 2)
     rows = math.ceil(len(plots) / columns)
@@ -30,7 +30,7 @@ def figure(results: Results) -> Figure:
         if panel.sweep:
             _sweep(axes, panel, seeds)
         else:
-            dt.draw_runs(seeds[0], panel.metric, across, axes)
+            dt.draw_runs(seeds, panel.metric, across, axes)
         if columns == 1:
             page.legend(loc="outside right center", fontsize=8, frameon=False)
         else:

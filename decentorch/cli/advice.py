@@ -27,7 +27,9 @@ def advice(
 def _cause(run: Run, method: Algorithm, flags: CompareFlags, metric: str, units: str | None) -> str:
     tuning = "" if flags.lr is None else " Without --lr, the tuner chooses the step."
     if run.status == "diverged":
-        return f"diverged, so the step size or the momentum is too large." + (f" Also, {units}" if units else "") + tuning
+        return (
+            "diverged, so the step size or the momentum is too large." + (f" Also, {units}" if units else "") + tuning
+        )
     if not method.exact:
         return "inexact at a constant step, so it stops short of the optimum whatever the budget."
     if flags.link and not flags.differences:

@@ -1,8 +1,8 @@
 """The two commands, run as a user runs them."""
 
 import json
-import sys
-import warnings
+import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,25 +10,11 @@ import torch
 from torch import nn
 
 import decentorch as dt
-from decentorch.cli import main
+from decentorch.algorithms import BY_NAME
+from decentorch.cli.flags import METHODS
+from decentorch.studies.training.tuning import Trials
 
 TRAIN = "train --data synthetic --nodes 4 --epochs 2"
-
-
-@pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
-
-    def run(line, code=0):
-        monkeypatch.setattr(sys, "argv", ["decentorch", *line.split()])
-        with pytest.raises(SystemExit) as end:
-            main()
-        printed = capsys.readouterr()
-        assert end.value.code == code, printed.err
-        return printed.out + printed.err
-
-    return run
 
 
 def summary(folder):
@@ -42,6 +28,55 @@ def test_compare_by_default(run, tmp_path):
     assert len(summary(folder)) == len(list((folder / "tensorboard").iterdir())) == 11
     assert "hbnp_gt needs a balanced graph" in printed and f"--logdir runs/{folder.name}" in printed
     assert "never overwritten" in run(f"compare --out {folder}", 2)
+
+
+def test_help_lists_the_methods_and_no_types_of_switches(run):
+    assert METHODS.split(", ") == list(BY_NAME)
+    for command in ("compare", "train"):
+        printed = run(f"{command} --help")
+        assert "exact_diffusion" in printed and "bool" not in printed
+
+
+def test_the_table_is_ranked_and_names_winners_and_causes(run):
+    flags = "--nodes 6 --graph directed-ring --l2 0.2 --steps 400 --trials 30"
+    printed = run(f"compare {flags} --algorithms gp,ab --algorithms abn --out a")
+    assert list(summary("a")) == ["gp", "ab", "abn"] and summary("a")["abn"]["settings"]["step_first"]
+    assert re.findall(r"(?m)^ ?(\w+) +(?:converged|unfinished)", printed) == ["abn", "ab", "gp"]
+    assert "Fewest steps: abn" in printed and "gp: inexact" in printed and "smoothing=0&tagFilter=%5Elog10" in printed
+    for fixed in ("--as-published", "--weights uniform"):
+        run(f"compare {flags} --algorithms abn --out {fixed[2:5]} {fixed}")
+        assert list(summary(fixed[2:5])["abn"]["settings"]) == ["lr", "momentum"]
+    slow = "compare --nodes 6 --algorithms ab --lr 0.05 --l2 0.2 --steps"
+    needed = int(re.search(r"about --steps (\d+)", run(f"{slow} 500"))[1])
+    run(f"{slow} {needed} --out b")
+    assert summary("b")["ab"]["status"] == "converged" and needed < 1.3 * summary("b")["ab"]["steps"]
+
+
+@pytest.mark.parametrize(
+    ("line", "name", "column"),
+    [
+        ("compare --nodes 6 --algorithms ab --lr 0.3 --l2 0.2", "ab", "steps"),
+        (f"{TRAIN} --model logistic --batch-size 200", "push_pull", "worst_accuracy"),
+    ],
+)
+def test_seeds(run, line, name, column):
+    printed = run(f"{line} --seed 4 --seeds 3 --out a")
+    run(f"{line} --seed 5 --out b")
+    each = [summary(f"a/seed-{seed}")[name][column] for seed in (4, 5, 6)]
+    assert each[1] == summary("b")[name][column] and len(set(each)) > 1 and " to " in printed
+    (middle,) = dt.load_results("a")
+    assert middle.spread[column] == each and middle.summary()[column] == sorted(each)[1]
+
+
+def test_tuning_never_sees_the_test_set_and_is_kept_for_a_resume(run, monkeypatch):
+    best = Trials.best
+    monkeypatch.setattr(Trials, "best", lambda self, *a, **k: best(Trials(replace(self.job, test=None), list), *a, **k))
+    line = "train --data synthetic --nodes 4 --epochs 1 --batch-size 50 --model logistic --algorithms ab"
+    run(f"{line} --out plain")
+    assert "ab: tuned to --lr" in run(f"{line} --tune --out a")
+    assert summary("a")["ab"]["worst_accuracy"] > summary("plain")["ab"]["worst_accuracy"]
+    monkeypatch.setattr(Trials, "best", None)
+    run("train --resume --out a")
 
 
 def test_compare_over_a_bad_network(run):
@@ -89,6 +124,11 @@ def test_compare_on_the_users_files(run, tmp_path):
         (f"{TRAIN} --partition random", "iid, sorted, dirichlet"),
         (f"{TRAIN} --algorithms ab --momentum 0.5", "which has none"),
         (f"{TRAIN} --algorithms abn --optimizer adam", "push_pull or dgd"),
+        (f"{TRAIN} --model nowhere:net", "No module named 'nowhere'"),
+        (f"{TRAIN} --model torch.nn:Identity", "Give 10 scores for each"),
+        (f"{TRAIN} --tune --lr 0.1", "Leave one out"),
+        (f"{TRAIN} --missing drop", "for your own data"),
+        ("compare --weights file", "for a graph file"),
         (f"{TRAIN} --resume", "no run under runs/"),
     ],
 )
@@ -129,7 +169,7 @@ def test_train_marks_a_divergence_and_goes_on(run):
 
 def test_train_resumes_after_ctrl_c(run, monkeypatch):
     flags, step = (
-        f"{TRAIN} --model cnn --batch-size 100 --optimizer adam --algorithms dgd,push_pull",
+        f"{TRAIN} --batch-size 100 --optimizer adam --algorithms dgd,push_pull",
         dt.DecentralizedOptimizer.step,
     )
 

@@ -172,3 +172,29 @@ def test_the_users_own_objective(form, known):
 def test_refusals(build, message):
     with pytest.raises(InputError, match=message):
         build()
+
+
+@pytest.mark.parametrize("as_sparse", [False, True])
+def test_softmax_agrees_with_scikit_learn_and_with_autograd(as_sparse):
+    from sklearn.linear_model import LogisticRegression
+
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(3001, 40) if as_sparse else (61, 3))
+    features *= rng.random(features.shape) < (0.2 if as_sparse else 1)
+    labels = (features[:, :3] + rng.gumbel(size=(len(features), 3))).argmax(1)
+    problem = dt.problems.Softmax(features, labels, 6, l2=0.05)
+    theirs = LogisticRegression(C=20 / len(labels), fit_intercept=False, solver="newton-cg", tol=1e-13).fit(
+        features, labels
+    )
+    np.testing.assert_allclose(problem.optimum, theirs.coef_.ravel(), rtol=0, atol=1e-9)
+    assert problem.accuracy(problem.optimum[None]).item() == pytest.approx(theirs.score(features, labels))
+    x = torch.randn(2, len(problem.optimum), dtype=torch.float64, requires_grad=True)
+    scores = (torch.tensor(features) @ each.view(3, -1).T for each in x)
+    losses = torch.stack([torch.nn.functional.cross_entropy(each, torch.tensor(labels)) for each in scores])
+    losses = losses + 0.025 * x.square().sum(1)
+    torch.testing.assert_close(problem.loss(x.detach()), losses, rtol=0, atol=1e-13)
+    torch.testing.assert_close(
+        problem.gradient(x.detach()), torch.autograd.grad(losses.sum(), x)[0], rtol=0, atol=1e-13
+    )
+    if not as_sparse:
+        assert dt.tune(problem, dt.graphs.exponential(6), "push_saga", batch=2, steps=1000, trials=15).steps

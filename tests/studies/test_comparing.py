@@ -10,8 +10,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import decentorch as dt
 from decentorch.algorithms import ARNH, BY_NAME, nesterov_schedule
+from decentorch.cli.output import show
 from decentorch.errors import InputError
 from decentorch.links import Differences, LogBits
+from decentorch.studies.comparing.miniature import Miniature
 from tests.common import DIGRAPH, METHODS, N, Quadratic, network_for, settings_for
 
 PROBLEM = dt.problems.synthetic_logistic(N, features=3, l2=0.05)
@@ -48,6 +50,69 @@ def test_the_tuner_beats_a_grid_and_its_result_can_be_rerun():
     assert ours.status == "converged" and abs(ours.steps - tuned.steps) <= 5
     assert ours.steps <= min(run.steps for run in others)
     assert dt.tune(PROBLEM, DIGRAPH, "abn", steps=400) == tuned
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("steps", [40, 600])
+def test_a_method_never_ends_behind_one_that_it_contains(seed, steps):
+    families = {"ab": ["abm", "abn"], "frost": ["frozen", "arnh"], "addopt": ["addopt_nesterov"]}
+    names = [name for inner, outer in families.items() for name in (*outer, inner)]
+    runs = dt.compare(
+        PROBLEM, dt.graphs.ring(N, directed=True), names, steps=steps, trials=15, seed=seed, choose=seed == 2
+    )
+    scores = {run.algorithm: (run.steps, max(1e-10, run["residual"])) for run in runs}
+    for inner, outer in families.items():
+        assert all(scores[name] <= (scores[inner][0], scores[inner][1] * (1 + 1e-6)) for name in outer)
+
+
+def test_order_and_weights_are_chosen_only_if_asked():
+    network, options = dt.Network(dt.graphs.ring(N, directed=True)), {"steps": 1000, "trials": 60}
+    plain, chosen = (dt.tune(PROBLEM, network, "abn", choose=choose, **options) for choose in (False, True))
+    assert plain.network is network and not plain.algorithm.step_first
+    assert chosen.algorithm.step_first and chosen.steps < plain.steps
+    (again,) = dt.compare(PROBLEM, chosen.network, [chosen.algorithm], lr=chosen.lr, momentum=chosen.momentum)
+    assert again.steps == chosen.steps
+    assert dt.Network(DIGRAPH).lazy().fingerprint == dt.Network(DIGRAPH, "lazy").fingerprint
+
+
+def test_the_budget_does_not_matter_once_a_run_converges():
+    runs = [dt.compare(PROBLEM, DIGRAPH, ["abn"], steps=steps, trials=30)[0] for steps in (5000, 10**12)]
+    assert runs[0].status == "converged" and runs[0].rows == runs[1].rows
+
+
+def test_the_miniature_foresees_a_large_problems_run():
+    problem = dt.problems.synthetic_logistic(N, samples=100, features=60, l2=0.02)
+    rates = []
+    for each in (problem, Miniature(problem)):
+        run = dt.Simulation(each, DIGRAPH, "ab", lr=0.5)
+        earlier, later = (float((run.step(300).x - each.optimum).norm()) for _ in range(2))
+        rates.append(np.log(earlier / later))
+    assert rates[1] == pytest.approx(rates[0], rel=0.02) and each.start.shape == (N, 26)
+
+
+def test_lazy_abn_on_mnist(mnist_folder):
+    problem, network = dt.problems.mnist_logistic(16, mnist_folder), dt.Network(dt.graphs.exponential(16), "lazy")
+    assert dt.tune(problem, network, "abn", steps=400, metric="gap").steps <= 355
+
+
+def test_labels_stay_text(tmp_path, capsys):
+    labels = [r"$\bm{x}$", "ab [/slow] :smile:", "_mine", "=1+1", "'=1+1", "a\x1b[2Jb"]
+    runs = dt.compare(PROBLEM, DIGRAPH, [dt.Entry("ab", each, 0.01) for each in labels], steps=3, out=tmp_path)
+    assert dt.load_results(tmp_path) == runs and "\n=" not in (tmp_path / "rows.csv").read_text()
+    show(runs, tmp_path)
+    shown, printed = [*labels[:-1], r"a\x1b[2Jb"], capsys.readouterr().out
+    assert [text.get_text() for text in dt.draw_runs(runs, "gap").legends[0].get_texts()] == shown
+    assert all(label in printed for label in shown)
+
+
+def test_seeds_are_drawn_as_a_median_in_a_band():
+    def run(rate, steps):
+        return dt.Run("ab", "converged", [{"step": k, "gap": 10.0 ** (-rate * k)} for k in range(steps + 1)])
+
+    (axes,) = dt.draw_runs([[run(1, 6)], [run(2, 3)], [run(3, 2)]], "gap").axes
+    np.testing.assert_allclose(axes.lines[0].get_xydata(), [[0, 1], [1, 1e-2], [2, 1e-4], [3, 1e-6]])
+    band = axes.collections[0].get_paths()[0].vertices
+    np.testing.assert_allclose(np.unique(band[band[:, 0] == 1, 1]), [1e-3, 1e-1])
 
 
 def test_the_tuner_searches_only_what_is_unset():

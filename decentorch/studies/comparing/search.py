@@ -20,7 +20,7 @@ class Round(NamedTuple):
     tracks: int
 
 
-_WIDE = [Round(1 / 3, 0.5, 99), Round(2 / 15, 0.2, 4), Round(2 / 15, 0.13, 3)]
+_WIDE = [Round(1 / 3, 0.5, 99), Round(2 / 15, 0.2, 3), Round(2 / 15, 0.13, 2)]
 _NARROW = [Round(2 / 15, 0.08, 2), Round(2 / 15, 0.05, 1), Round(2 / 15, 0.025, 1)]
 _FINE = [Round(2 / 15, 0.025, 1), Round(2 / 15, 0.012, 1)]
 _RETREAT = [Round(1 / 15, 0.04, 1), Round(1 / 15, 0.04, 1)]

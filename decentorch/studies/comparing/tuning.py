@@ -159,7 +159,8 @@ class Tuner:
         methods, networks = method.variants(), [network]
         if self.choose and not isinstance(method, Central):
             methods = [first for each in methods if (first := each.stepping_first()) != each] + methods
-            if not method.needs.balanced and (lazy := network.lazy()):  # a Laplacian's own step makes it lazy
+            # Lazy weights only add to an inexact method's error, and a Laplacian's own step makes it lazy.
+            if method.exact and not method.needs.balanced and (lazy := network.lazy()):
                 networks.append(lazy)
         return list(itertools.product(methods, networks))
 

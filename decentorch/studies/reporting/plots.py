@@ -96,7 +96,7 @@ def _styles(groups: Sequence[Sequence[Run]]) -> Iterator[dict[str, Any]]:
             "linewidth": 2.4 - 1.6 * share,
             "marker": _MARKERS[place % len(_MARKERS)],
             "markersize": 5,
-            "markevery": (0.03 + 0.2 * (0.618 * place % 1), 0.2),
+            "markevery": (0.1 + 0.17 * (0.618 * place % 1), 0.17),
         }
 
 
