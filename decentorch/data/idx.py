@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from decentorch.errors import InputError
 from decentorch.files.source import Source
 
 _TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
@@ -17,4 +18,4 @@ def read_idx(path: Path) -> tuple[np.ndarray, bytes]:
         kind, shape = np.dtype(_TYPES[content[2]]), np.frombuffer(content, ">u4", content[3], 4).tolist()
         if len(content) == (start := 4 + 4 * len(shape)) + math.prod(shape) * kind.itemsize:
             return np.frombuffer(content, kind, offset=start).reshape(shape).astype(kind.newbyteorder("=")), content
-    raise source.error("it is damaged or cut short: its length does not match an IDX header. Get the file again.")
+    raise InputError(f"{path} is damaged or cut short: its length does not match an IDX header. Get the file again.")

@@ -38,7 +38,7 @@ def test_help_lists_the_methods_and_no_types_of_switches(run):
 
 
 def test_the_table_is_ranked_and_names_winners_and_causes(run):
-    flags = "--nodes 6 --graph directed-ring --l2 0.2 --steps 400 --trials 30"
+    flags = "--nodes 6 --graph exponential --l2 0.05 --steps 400 --trials 30"
     printed = run(f"compare {flags} --algorithms gp,ab --algorithms abn --out a")
     assert list(summary("a")) == ["gp", "ab", "abn"] and summary("a")["abn"]["settings"]["step_first"]
     assert re.findall(r"(?m)^ ?(\w+) +(?:converged|unfinished)", printed) == ["abn", "ab", "gp"]

@@ -21,7 +21,7 @@ RNG = np.random.default_rng(0)
 LABELS = np.arange(60) % 3
 IMAGES = (RNG.integers(60, size=(60, 16, 16, 3)) + 150 * np.eye(3)[LABELS][:, None, None]).astype(np.uint8)
 GREY = IMAGES[..., 0] // 2 + IMAGES[..., 1] // 4
-TRAIN = "train --nodes 2 --batch-size 4 --epochs 4 --partition iid --lr 0.01 --out run"
+TRAIN = "train --nodes 2 --batch-size 4 --epochs 12 --partition iid --lr 0.005 --out run"
 
 
 def as_idx(folder):

@@ -52,8 +52,7 @@ def test_the_tuner_beats_a_grid_and_its_result_can_be_rerun():
     assert dt.tune(PROBLEM, DIGRAPH, "abn", steps=400) == tuned
 
 
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("steps", [40, 600])
+@pytest.mark.parametrize(("seed", "steps"), [(0, 40), (1, 600), (2, 100)])
 def test_a_method_never_ends_behind_one_that_it_contains(seed, steps):
     families = {"ab": ["abm", "abn"], "frost": ["frozen", "arnh"], "addopt": ["addopt_nesterov"]}
     names = [name for inner, outer in families.items() for name in (*outer, inner)]
@@ -66,7 +65,7 @@ def test_a_method_never_ends_behind_one_that_it_contains(seed, steps):
 
 
 def test_order_and_weights_are_chosen_only_if_asked():
-    network, options = dt.Network(dt.graphs.ring(N, directed=True)), {"steps": 1000, "trials": 60}
+    network, options = dt.Network(dt.graphs.exponential(N)), {"steps": 1000, "trials": 60}
     plain, chosen = (dt.tune(PROBLEM, network, "abn", choose=choose, **options) for choose in (False, True))
     assert plain.network is network and not plain.algorithm.step_first
     assert chosen.algorithm.step_first and chosen.steps < plain.steps

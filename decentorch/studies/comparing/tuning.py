@@ -7,6 +7,8 @@ from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import torch
+
 from decentorch.algorithms import Algorithm
 from decentorch.engine import Momentum, check_momentum
 from decentorch.errors import InputError, positive, whole
@@ -125,7 +127,10 @@ class Tuner:
                 inner, network, None, enough, lambda _: None
             )
             if _rank(base) <= _rank(tuned):
-                plain = self._tried(goal, with_options(method, base.algorithm.options()), base.lr, 0.0, base.network)
+                zeros = dict.fromkeys(method.option_ranges(network, torch.ones(1), torch.zeros(1)), 0.0)
+                plain = self._tried(
+                    goal, with_options(method, zeros | base.algorithm.options()), base.lr, 0.0, base.network
+                )
                 tuned = min(tuned, plain, key=_rank)
         return self._known.setdefault(_key(method, network, steps), tuned) if momentum is None else tuned
 
