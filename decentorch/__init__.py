@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         links,
         presets,
         problems,
+        prox,
         weights,
     )
     from decentorch.network import Network
@@ -54,6 +55,7 @@ __all__ = [
     "local_nodes",
     "presets",
     "problems",
+    "prox",
     "tune",
     "weights",
 ]

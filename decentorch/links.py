@@ -17,7 +17,17 @@ from torch.nn.functional import hardshrink, pad
 from decentorch.errors import HazardWarning, InputError, positive, whole
 from decentorch.tools.bits import pack, packed_size, reinterpret, unpack
 
-__all__ = ["Clip", "Differences", "Link", "LogBits", "LogQuantizer", "TopK", "UniformQuantizer"]
+__all__ = [
+    "Clip",
+    "Differences",
+    "Link",
+    "LogBits",
+    "LogQuantizer",
+    "RandomK",
+    "StochasticBits",
+    "TopK",
+    "UniformQuantizer",
+]
 
 CACHED = 2**19  # values that stay in the cache while they are rounded
 
@@ -114,7 +124,7 @@ class LogBits(Link):
     def encode(self, values: Tensor, arrived: Tensor | None = None) -> Tensor:
         """The packed bits. ``arrived``, which may be ``values``, is filled with what they will decode to."""
         size, top = values.shape[-1], self._top
-        levels, scales = self._levels(self._blocks(values.detach()))
+        levels, scales = self._levels(_in_blocks(values.detach(), self.block))
         if arrived is not None:
             arrived.copy_((levels * scales).flatten(-2)[..., :size])
         floats = levels.view(torch.int32).flatten(-2)[..., :size]
@@ -125,7 +135,7 @@ class LogBits(Link):
 
     def decode(self, packed: Tensor, size: int, dtype: torch.dtype) -> Tensor:
         top, head = self._top, math.ceil(size / self.block) * dtype.itemsize
-        codes = self._blocks(unpack(packed[..., head:], self.bits, size))
+        codes = _in_blocks(unpack(packed[..., head:], self.bits, size), self.block)
         levels = codes & top
         exponents = (levels + (127 - top)).mul_(levels.clamp_(max=1))
         floats = exponents.int().add_((codes >> (self.bits - 1)).int(), alpha=256).bitwise_left_shift_(23)
@@ -136,7 +146,7 @@ class LogBits(Link):
         """The map q in place, for rows of messages, without packing and unpacking."""
         rest = values.shape[-1] % self.block
         for part in (each for each in values.split([values.shape[-1] - rest, rest], -1) if each.numel()):
-            for blocks in self._blocks(part).split(max(1, CACHED // part[0].numel())):
+            for blocks in _in_blocks(part, self.block).split(max(1, CACHED // part[0].numel())):
                 torch.mul(*self._levels(blocks), out=blocks)
         return values
 
@@ -147,12 +157,6 @@ class LogBits(Link):
     @property
     def _top(self) -> int:
         return 2 ** (self.bits - 1) - 1
-
-    def _blocks(self, values: Tensor) -> Tensor:
-        """Split the last dimension into blocks. That is a view, unless the last block has to be filled with zeros."""
-        width = min(self.block, values.shape[-1])
-        padded = pad(values, (0, -values.shape[-1] % width)) if values.shape[-1] % width else values
-        return padded.unflatten(-1, (padded.shape[-1] // width, width))
 
     def _levels(self, blocks: Tensor) -> tuple[Tensor, Tensor]:
         """Each value's signed level in float32, and each block's scale."""
@@ -183,7 +187,10 @@ class TopK(Link):
         return self._count(size) / size
 
     def encode(self, values: Tensor) -> Tensor:
-        indices = values.abs().topk(self._count(values.shape[-1]), sorted=False).indices
+        return self._highest(values, values.abs())
+
+    def _highest(self, values: Tensor, scores: Tensor) -> Tensor:
+        indices = scores.topk(self._count(values.shape[-1]), sorted=False).indices
         return torch.cat(
             [reinterpret(values.gather(-1, indices), torch.uint8), reinterpret(indices.int(), torch.uint8)], -1
         )
@@ -192,6 +199,63 @@ class TopK(Link):
         head = self._count(size) * dtype.itemsize
         values, indices = reinterpret(packed[..., :head], dtype), reinterpret(packed[..., head:], torch.int32)
         return values.new_zeros(*values.shape[:-1], size).scatter_(-1, indices.long(), values)
+
+
+class RandomLink(Link):
+    """A link that draws. In a network, its draws follow the network's seed."""
+
+    def encode(self, values: Tensor) -> Tensor:
+        return self.encode_with(values, torch.rand(values.shape, device=values.device))
+
+    def encode_with(self, values: Tensor, draws: Tensor) -> Tensor:
+        """What travels, given a number from [0, 1) for each value."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class RandomK(RandomLink, TopK):
+    """As ``TopK``, but the values are picked at random. They are not scaled up, so use it within ``Differences``."""
+
+    def encode_with(self, values: Tensor, draws: Tensor) -> Tensor:
+        return self._highest(values, draws)
+
+
+@dataclass(frozen=True)
+class StochasticBits(RandomLink):
+    """``bits`` a value, unbiased: one of the two nearest of 2^bits − 1 even levels, with the chance that is right.
+
+    The levels span the largest magnitude in each ``block`` of values, which is sent at full precision.
+    """
+
+    bits: int
+    block: int = 128
+
+    def __post_init__(self) -> None:
+        if whole("bits", self.bits, 2) > 8:
+            raise InputError(f"bits={self.bits} does not fit in a byte. Give 2 to 8 bits.")
+        whole("block", self.block)
+
+    def gain(self, size: int) -> float:
+        return {2: 0.05, 3: 0.7}.get(self.bits, 1.0)  # the noise of so few levels is as large as the values
+
+    def encode_with(self, values: Tensor, draws: Tensor) -> Tensor:
+        blocks, top = _in_blocks(values.detach(), self.block), 2 ** (self.bits - 1) - 1
+        scales = blocks.abs().amax(-1, keepdim=True)
+        places = (blocks / scales).nan_to_num_(0).mul_(top).flatten(-2)[..., : values.shape[-1]]
+        codes = places.add_(draws).floor_().clamp_(-top, top).add_(top).to(torch.uint8)
+        return torch.cat([reinterpret(scales.squeeze(-1), torch.uint8), pack(codes, self.bits)], -1)
+
+    def decode(self, packed: Tensor, size: int, dtype: torch.dtype) -> Tensor:
+        top, head = 2 ** (self.bits - 1) - 1, math.ceil(size / self.block) * dtype.itemsize
+        levels = _in_blocks(unpack(packed[..., head:], self.bits, size), self.block).to(dtype).sub_(top).div_(top)
+        return levels.mul_(reinterpret(packed[..., :head], dtype).unsqueeze(-1)).flatten(-2)[..., :size]
+
+
+def _in_blocks(values: Tensor, block: int) -> Tensor:
+    """Split the last dimension into blocks. That is a view, unless the last block has to be filled with zeros."""
+    width = min(block, values.shape[-1])
+    padded = pad(values, (0, -values.shape[-1] % width)) if values.shape[-1] % width else values
+    return padded.unflatten(-1, (padded.shape[-1] // width, width))
 
 
 @dataclass(frozen=True, init=False)
@@ -256,6 +320,11 @@ class _Function(Link):
                 f"{tuple(mapped.shape[1:])}. Return the same shape, or subclass Link to give it a packed form."
             )
         return mapped.to(values.dtype).reshape(values.shape)
+
+
+def is_random(link: Link | Differences | None) -> bool:
+    """Whether the network's seed matters to it."""
+    return isinstance(link.link if isinstance(link, Differences) else link, RandomLink)
 
 
 def as_link(link: LinkLike | None) -> Link | Differences | None:

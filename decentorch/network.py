@@ -13,6 +13,8 @@ from scipy import sparse
 from decentorch import links
 from decentorch.errors import InputError, lookup, positive, whole
 from decentorch.topology import Kind, Topology, cut, drawing, finite_time, links_of, node_labels, spectra
+from decentorch.topology.polynomials import fastest
+from decentorch.topology.timing import Timing, timing_of
 from decentorch.weights import RULES, cycle_from_matrices, require_connected, weigh
 
 if TYPE_CHECKING:
@@ -33,12 +35,19 @@ class Network:
         weights: ``"uniform"``, ``"lazy"`` or ``"metropolis"``.
         link: What a link does to a message: one of ``decentorch.links``, or a function of one message.
         drop: The chance that a link is down at a step.
-        seed: Decides which links are down.
+        rounds: The exchanges for each mix. Symmetric weights get Chebyshev's acceleration.
+        delay, loss, activity: Simulate an asynchronous network. A message is 0 to ``delay`` steps late, or with the
+            chance ``loss`` is lost, and nobody is told. A node works at a step with the chance ``activity``, which may
+            be one for each node.
+        seed: Decides which links are down, and all other draws of the network.
 
     >>> from decentorch import graphs
     >>> round(Network(graphs.exponential(16)).spectral_gap(), 6)
     0.4
     """
+
+    rounds: int = 1
+    timing: Timing | None = None  # if it is asynchronous
 
     def __init__(
         self,
@@ -48,6 +57,10 @@ class Network:
         link: links.LinkLike | None = None,
         drop: float = 0.0,
         seed: int = 0,
+        rounds: int = 1,
+        delay: int = 0,
+        loss: float = 0.0,
+        activity: float | Sequence[float] = 1.0,
     ) -> None:
         self._rule = lookup("weights", weights, RULES)
         self._function = graph if callable(graph) else None
@@ -56,6 +69,7 @@ class Network:
             raise InputError("The list of graphs is empty. Give at least one graph.")
         labels = node_labels(graphs[0])
         self._set_up(labels, [weigh(links_of(each, labels), self._rule) for each in graphs], link, drop, seed)
+        self._set_pace(rounds, delay, loss, activity)
         self._positions = nx.get_node_attributes(graphs[0], "pos")
 
     @classmethod
@@ -68,11 +82,13 @@ class Network:
         link: links.LinkLike | None = None,
         drop: float = 0.0,
         seed: int = 0,
+        **pace: Any,
     ) -> "Network":
         """Use your own matrices, dense or sparse. Entry [i, j] weighs what i hears from j.
 
         ``balanced`` is the adjacency matrix of a weight-balanced graph. A doubly stochastic ``row`` or
-        ``column`` serves every method. A list of matrices is used in turn.
+        ``column`` serves every method. A list of matrices is used in turn. ``pace`` is any of ``rounds``, ``delay``,
+        ``loss`` and ``activity``.
         """
         given = {Kind.ROW: row, Kind.COLUMN: column, Kind.BALANCED: balanced}
         given = {kind: matrix for kind, matrix in given.items() if matrix is not None}
@@ -82,6 +98,7 @@ class Network:
         network = cls.__new__(cls)
         network._function, network._positions = None, {}
         network._set_up(list(range(cycle[0].nodes)), cycle, link, drop, seed)
+        network._set_pace(**pace)
         return network
 
     @classmethod
@@ -113,11 +130,22 @@ class Network:
         require_connected(union, labels, over_time if len(cycle) > 1 else "The graph")
         self.changing = bool(self._function or len(cycle) > 1 or self.drop)
 
+    def _set_pace(self, rounds: int = 1, delay: int = 0, loss: float = 0.0, activity: Any = 1.0) -> None:
+        self.rounds, self.timing = whole("rounds", rounds), timing_of(self._cycle[0], self.seed, delay, loss, activity)
+        if self.changing and (self.rounds > 1 or self.timing):
+            raise InputError(f"{self.timing or f'rounds={rounds}'} is for a fixed graph. Give one graph, and no drop.")
+        if self.timing and (self.link or self.rounds > 1):
+            raise InputError(
+                f"With {self.timing}, nodes send running sums, which a link or further rounds would spoil. Leave "
+                "link and rounds out."
+            )
+
     def __repr__(self) -> str:
         graphs = "a graph per step" if self._function else f"{len(self._cycle)} graphs"
         shape = graphs if self._function or len(self._cycle) > 1 else f"{self._union.nnz} links"
         failures = f", drop={self.drop}, seed={self.seed}" if self.drop else ""
-        return f"Network({self.nodes} nodes, {shape}{failures})"
+        pace = f", {self.timing}, seed={self.seed}" if self.timing else f", rounds={self.rounds}" * (self.rounds > 1)
+        return f"Network({self.nodes} nodes, {shape}{failures}{pace})"
 
     @property
     def cycle_length(self) -> int:
@@ -198,12 +226,16 @@ class Network:
         return [sum(rest, first) for first, *rest in matrices]
 
     def matrix(self, kind: str = "row", step: int = 0) -> sparse.csr_array:
-        """The ``"row"``, ``"column"`` or ``"doubly"`` stochastic matrix of a step, failures included.
+        """The ``"row"``, ``"column"`` or ``"doubly"`` stochastic matrix of a step, with its failures and rounds.
 
         ``"balanced"`` gives the Laplacian.
         """
         planned = self.planned(step)
-        return self.surviving(planned, step).matrix(self._kind(kind, planned))
+        known, topology = self._kind(kind, planned), self.surviving(planned, step)
+        if self.rounds == 1:
+            return topology.matrix(known)
+        mixed, identity = self._in_rounds(topology.stochastic(known)), sparse.eye_array(self.nodes, format="csr")
+        return topology.largest_in_weight * (identity - mixed) if known is Kind.BALANCED else mixed
 
     def spectral_gap(self, kind: str | None = None) -> float:
         """1 − |λ₂| of a mixing matrix, by default the row-stochastic one: the larger, the faster it mixes.
@@ -211,7 +243,7 @@ class Network:
         For a list of graphs it is the mean gap per step over one turn. Failures are left out.
         A Laplacian counts as I − L/(2·largest in-weight).
         """
-        turn = reduce(lambda before, matrix: matrix @ before, self._turn(kind))
+        turn = self._in_rounds(reduce(lambda before, matrix: matrix @ before, self._turn(kind)))
         return 1 - (1 - spectra.gap(turn)) ** (1 / len(self._cycle))
 
     def perron(self, kind: str = "row") -> np.ndarray:
@@ -233,7 +265,7 @@ class Network:
             weights = [topology.weights[kind] for kind in Kind if kind in topology.weights]
             for values in (topology.senders, topology.receivers, *(np.rint(w * 2**30) for w in weights)):
                 digest.update(values.astype("<i8").tobytes())
-        return f"{self} #{digest.hexdigest()[:8]}"
+        return f"{self}{f' seed={self.seed}' * links.is_random(self.link)} #{digest.hexdigest()[:8]}"
 
     def _kind(self, name: str, planned: Topology | None = None) -> Kind:
         kind = lookup("kind of weights", name, _KINDS)
@@ -245,10 +277,12 @@ class Network:
         if self._function:
             raise InputError("A function of the step has no fixed spectrum. Give a list of graphs instead.")
         kind = self._kind(name) if name else next(k for k in Kind if k in self._cycle[0].weights)
-        if kind is not Kind.BALANCED:
-            return [topology.matrix(kind) for topology in self._cycle]
-        identity = sparse.eye_array(self.nodes, format="csr")
-        return [identity - each.matrix(kind) / (2 * each.largest_in_weight or 1) for each in self._cycle]
+        return [topology.stochastic(kind) for topology in self._cycle]
+
+    def _in_rounds(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        if self.rounds == 1:
+            return matrix
+        return fastest(matrix, self.rounds)(lambda _, y: matrix @ y, sparse.eye_array(self.nodes, format="csr"))
 
 
 def as_network(network: Network | Graphs) -> Network:

@@ -18,9 +18,9 @@ N, P = 6, 4
 DIGRAPH = nx.DiGraph([(i, (i + 1) % N) for i in range(N)] + [(0, 2), (0, 3), (4, 1), (2, 5), (3, 1), (0, 4)])
 UNDIRECTED = nx.Graph([(i, (i + 1) % N) for i in range(N)] + [(0, 2), (0, 3)])
 METHODS = [name for name in BY_NAME if name not in ("sgp", "s_addopt", "push_saga")]
-EXACT = [name for name in METHODS if name not in ("gp", "dgd")]
+EXACT = [name for name in METHODS if name not in ("gp", "dgd", "qgm")]
 ROW_ONLY = ["frost", "frozen", "arnh"]
-SYMMETRIC = ["dgd", "extra", "nids", "exact_diffusion"]
+SYMMETRIC = ["dgd", "extra", "nids", "exact_diffusion", "admm", "proxskip", "qgm"]
 
 digraphs = st.builds(
     dt.graphs.erdos_renyi, st.integers(2, 12), st.just(0.45), directed=st.just(True), seed=st.integers(0, 999)
@@ -82,6 +82,12 @@ class Quadratic:
         """The residual of these nodes, after running until they reach their own optimum."""
         optimum = self.optimum(nodes)
         return residual(self.run(models, optimizer, steps, (nodes, optimum))[nodes], optimum)
+
+
+def lasso(problem, weight):
+    from sklearn.linear_model import Lasso
+
+    return Lasso(weight, fit_intercept=False, tol=1e-15).fit(problem.a.reshape(-1, P), problem.b.ravel()).coef_
 
 
 def losses(models, loss_fn, inputs, targets):

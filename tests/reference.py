@@ -165,7 +165,101 @@ def exact_diffusion(x, g, alpha, beta, W, **_):
     return led(x, g, lambda k: alpha, beta, lambda r: (np.eye(len(x)) + W) / 2)
 
 
+def admm(x, g, alpha, W, rho=None, relaxation=0.5, local_steps=3, **_):
+    """With a vector for each link. Both ends of one start at ρ times their mean, so nodes have to start alike."""
+    links = [(i, j) for i, j in np.argwhere(W) if i != j]
+    degree = np.array([sum(i == node for i, _ in links) for node in range(len(x))])[:, None]
+    rho = rho or 1 / (2 * degree.max() * np.max(alpha))
+    z = {(i, j): rho * (x[i] + x[j]) / 2 for i, j in links}
+    while True:
+        sums = np.array([sum(z[i, j] for i, j in links if i == node) for node in range(len(x))])
+        for _ in range(local_steps):
+            x = x - alpha * (g(x) + rho * degree * x - sums)
+            yield x
+        q = {(i, j): 2 * rho * x[i] - z[i, j] for i, j in links}
+        z = {(i, j): (1 - relaxation) * z[i, j] + relaxation * q[j, i] for i, j in links}
+
+
+def proxskip(x, g, alpha, W, p=0.3, **_):
+    y, identity = 0, np.eye(len(x))
+    tilde = identity - alpha / (2 * np.max(alpha)) * (identity - W)
+    for k in range(10**9):
+        x = z = x - alpha * g(x) - y
+        if np.random.default_rng([0, k, 3]).random() < p:
+            x = tilde @ z
+            y = y + p * (z - x)
+        yield x
+
+
+def qgm(x, g, alpha, beta, W, nu=0.9, **_):
+    h = 0
+    for k in range(10**9):
+        new = W @ (x - alpha * (beta(k) * h + g(x)))
+        x, h = new, nu * h + (1 - nu) * (x - new) / alpha
+        yield x
+
+
+def pg_extra(x, g, alpha, W, prox, **_):
+    before, z = x, W @ x - alpha * g(x)
+    while True:
+        yield (x := prox(z, alpha))
+        before, z = x, z + W @ x - (np.eye(len(x)) + W) / 2 @ before - alpha * (g(x) - g(before))
+
+
+def prox_nids(x, g, alpha, W, prox, **_):
+    before, z = x, x - alpha * g(x)
+    while True:
+        yield (x := prox(z, alpha))
+        before, z = x, z - x + (np.eye(len(x)) + W) / 2 @ (2 * x - before - alpha * (g(x) - g(before)))
+
+
+def sonata(x, g, alpha, B, prox, **_):
+    s, w = g(x), np.ones((len(x), 1))
+    while True:
+        v = prox(x - alpha * s / w, alpha)
+        new, w = B @ (w * v) / (B @ w), B @ w
+        x, s = new, B @ s + g(new) - g(x)
+        yield x
+
+
+def asynchronous_push_pull(x, g, alpha, A, B, awake, arrival):
+    """Node by node, with running sums. `arrival(k, j, i)` is when the message of step k gets from j to i, if ever."""
+    n, x, u = len(x), x.copy(), 0 * x
+    sums, taken, posted = 0 * x, {}, []
+
+    def newest(kind, k, j, i):
+        arrived = [
+            value for what, t, sender, value in posted if (what, sender) == (kind, j) and 0 <= arrival(t, j, i) <= k
+        ]
+        return arrived[-1] if arrived else None
+
+    for k in range(10**9):
+        working, gradients, v = [i for i in range(n) if awake(k)[i]], g(x), {}
+        for i in working:
+            sums[i] += u[i] + gradients[i]
+            posted.append(("sum", k, i, sums[i].copy()))
+        for i in working:
+            s = B[i, i] * (u[i] + gradients[i])
+            for j in (j for j in range(n) if j != i and B[i, j] and newest("sum", k, j, i) is not None):
+                s, taken[i, j] = s + B[i, j] * (newest("sum", k, j, i) - taken.get((i, j), 0)), newest("sum", k, j, i)
+            u[i], v[i] = s - gradients[i], x[i] - alpha * s
+            posted.append(("value", k, i, v[i]))
+        for i in working:
+            heard = [newest("value", k, j, i) if j != i and A[i, j] else None for j in range(n)]
+            x[i] = sum(A[i, j] * (v[i] if value is None else value) for j, value in enumerate(heard))
+        yield x
+
+
+def chebyshev(W, K):
+    values, vectors = np.linalg.eigh(W)
+    a, b, T = values[0], values[-2], np.polynomial.Chebyshev.basis(K)
+    return vectors * T((2 * values - a - b) / (b - a)) / T((2 - a - b) / (b - a)) @ vectors.T
+
+
 RECURRENCES = {
+    "admm": admm,
+    "proxskip": proxskip,
+    "qgm": qgm,
     "exact_diffusion": exact_diffusion,
     "ab": ab,
     "abm": ab,

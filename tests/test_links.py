@@ -118,3 +118,21 @@ def test_differences_keep_a_copy_for_each_link(kind, drop):
 def test_refusals(build):
     with pytest.raises(InputError, match="[Gg]ive"):
         build()
+
+
+@pytest.mark.parametrize("bits", [2, 4, 7])
+def test_stochastic_bits_are_unbiased_and_a_level_off_at_most(bits):
+    link, values = dt.links.StochasticBits(bits, 8), torch.cat([torch.randn(13), torch.zeros(8)]).double()
+    arrived, level = link(values.expand(20_000, -1)), float(values.abs().max()) / (2 ** (bits - 1) - 1)
+    assert (arrived - values).abs().max() <= level and (arrived.mean(0) - values).abs().max() < 0.02 * level
+    assert link.encode(values).nbytes == LogBits(bits, 8).nbytes(21, torch.float64)
+
+
+def test_random_k_picks_evenly_and_follows_the_networks_seed():
+    arrived = dt.links.RandomK(3)(torch.arange(1.0, 11).expand(5000, -1))
+    assert (arrived != 0).sum(1).unique().tolist() == [3] and ((arrived != 0).double().mean(0) - 0.3).abs().max() < 0.03
+    values, ring = torch.randn(4, 50), dt.graphs.ring(4)
+    same, again, other = (
+        dt.gossip.RowStochastic(dt.Network(ring, link=dt.links.RandomK(9), seed=s))(values) for s in (1, 1, 2)
+    )
+    assert torch.equal(same, again) and not torch.equal(same, other)

@@ -21,7 +21,7 @@ LAYERS = [  # imports point down this list
     "algorithms",
     "gossip",
     "transports",
-    "network graphs weights links",
+    "network graphs weights links prox",
     "topology",
     "tools compat errors __init__",
 ]

@@ -1,12 +1,15 @@
 """The methods. Pass one by name, or as an object to set its own options."""
 
 from decentorch.algorithms.ab import AB, ABM, ABN
+from decentorch.algorithms.admm import ADMM
 from decentorch.algorithms.base import Algorithm, Needs, Step, nesterov_schedule
 from decentorch.algorithms.corrected import EXTRA, NIDS
 from decentorch.algorithms.diffusion import ExactDiffusion
 from decentorch.algorithms.hbnp import HBNPGT
 from decentorch.algorithms.local import DGD, PushPull
+from decentorch.algorithms.proxskip import ProxSkip
 from decentorch.algorithms.push_sum import ADDOPT, GP, SADDOPT, SGP, ADDOPTNesterov, PushSAGA
+from decentorch.algorithms.quasi_global import QGM
 from decentorch.algorithms.row_only import ARNH, FROST, FROZEN
 from decentorch.errors import InputError, lookup
 
@@ -15,6 +18,7 @@ __all__ = [
     "ABM",
     "ABN",
     "ADDOPT",
+    "ADMM",
     "ARNH",
     "DGD",
     "EXTRA",
@@ -23,12 +27,14 @@ __all__ = [
     "GP",
     "HBNPGT",
     "NIDS",
+    "QGM",
     "SADDOPT",
     "SGP",
     "ADDOPTNesterov",
     "Algorithm",
     "ExactDiffusion",
     "Needs",
+    "ProxSkip",
     "PushPull",
     "PushSAGA",
     "Step",
@@ -39,7 +45,7 @@ BY_NAME: dict[str, type[Algorithm]] = {
     method.name: method
     for method in (
         *(AB, ABM, ABN, FROST, FROZEN, ARNH, HBNPGT, GP, ADDOPT, ADDOPTNesterov),
-        *(SGP, SADDOPT, PushSAGA, DGD, EXTRA, NIDS, PushPull, ExactDiffusion),
+        *(SGP, SADDOPT, PushSAGA, DGD, EXTRA, NIDS, PushPull, ExactDiffusion, ADMM, ProxSkip, QGM),
     )
 }
 

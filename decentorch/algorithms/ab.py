@@ -29,7 +29,7 @@ class State(NamedTuple):
 class AB(Ordered):
     """x⁺ = Ax − αs;  s⁺ = Bs + g(x⁺) − g(x). Eq. (2). With A = B = W it is DIGing."""
 
-    needs = Needs(row=True, column=True)
+    needs, asynchronous = Needs(row=True, column=True), True
 
     def init(self, x: Tensor, wire: Wire) -> State:
         return State(RowStochastic(wire), ColumnStochastic(wire), torch.zeros_like(x), momentum_buffer(self, x))

@@ -15,6 +15,7 @@ from decentorch.errors import InputError
 from decentorch.gossip import Gossip
 from decentorch.gossip.wire import Wire
 from decentorch.network import Network
+from decentorch.prox import ProxLike
 from decentorch.topology import Kind
 
 # One number, or one for each node. The tuner passes tensors shaped [1, settings, 1].
@@ -117,7 +118,8 @@ class Algorithm(ABC):
         name: What tables, logs and checkpoints call it. The default is the class's name in lower case.
         needs: What it asks of the network.
         has_momentum: Whether it reads ``step.momentum``.
-        gradients: The estimate that built-in problems feed it: ``"full"``, ``"sampled"`` or ``"saga"``.
+        gradients: The estimate that built-in problems feed it by default: ``"full"``, ``"sampled"`` or ``"saga"``.
+        asynchronous: Whether it may run with late and lost messages, and with nodes that sleep.
         exact: Whether it reaches the optimum at a constant step.
         contains: The method that it is without momentum. The tuner starts from that one's best setting.
     """
@@ -127,6 +129,7 @@ class Algorithm(ABC):
     has_momentum: ClassVar[bool] = False
     gradients: ClassVar[str] = "full"
     exact: ClassVar[bool] = True
+    asynchronous: ClassVar[bool] = False
     contains: ClassVar["type[Algorithm] | None"] = None
 
     def __new__(cls, *_: Any, **options: Any) -> Self:
@@ -174,6 +177,10 @@ class Algorithm(ABC):
         """The same method with its step before its mix, if it has that choice."""
         return self
 
+    def proximal(self, prox: ProxLike | None) -> Self:
+        """The same method for the objective F + r."""
+        raise InputError(f"{self.name} has no proximal form, which {prox} needs. Use push_pull, nids or extra.")
+
     def options(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
         defaults = {field.name: field.default for field in fields(self)}
@@ -197,6 +204,11 @@ class Algorithm(ABC):
             return (
                 f"{self.name} needs a fixed graph, because {self.needs.fixed}, but {network} changes with the "
                 "step. Use a fixed graph without drops, or a method such as push_pull."
+            )
+        if network.timing and not (self.asynchronous and self.round_length() == 1):
+            return (
+                f"{self} needs its nodes in step, or it would miss the optimum, but {network} is asynchronous. Use "
+                "push_pull or ab without local steps, or an inexact baseline such as dgd or gp."
             )
         return None
 
@@ -233,6 +245,20 @@ class Ordered(Algorithm):
     def send_early(self, x: Tensor, state: Any) -> None:
         if not self.step_first:
             state[0].start(x)  # the module that mixes x comes first in every state
+
+
+class Symmetric(Algorithm):
+    """A method whose corrections cancel only if every link has the same weight both ways."""
+
+    needs = Needs(doubly=True)
+
+    def misfit(self, network: Network, *, lossy: bool = False) -> str | None:
+        if network.misfit(Kind.DOUBLY, lossy=True):
+            return (
+                f"{self.name} needs symmetric weights, which {network} cannot give. Use an undirected graph, "
+                "decentorch.presets.slow_network, or a method such as push_pull."
+            )
+        return super().misfit(network, lossy=lossy)
 
 
 # The verbs that rules are written in. Each makes one pass over memory, into a buffer that the caller names.

@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from decentorch.algorithms.base import Needs, Step, minus, plus
+from decentorch.algorithms.base import Step, Symmetric, minus, plus
 from decentorch.algorithms.local_step import LocalStep
 from decentorch.errors import InputError, positive, whole
 from decentorch.gossip.pull import Pull
 from decentorch.gossip.wire import Wire
 from decentorch.network import Network
-from decentorch.topology import Kind
 
 _FLOOR = 0.05  # τ stays above this share of its highest value, or a schedule that ends at 0 would blow up noise
 _NUDGE, _TINY = 0.05, 1e-18
@@ -30,7 +29,7 @@ class State(NamedTuple):
     scale: Tensor  # for an adaptive optimizer, about the size of the gradients that it divides by
 
 
-class ExactDiffusion(LocalStep):
+class ExactDiffusion(LocalStep, Symmetric):
     """H local steps on g + c, which end at p. Then x⁺ = Mp and c⁺ = c + γ(p − x⁺)/τ.
 
     τ = Σα/(1 − β) is how far the round's steps move x for each unit of gradient. For an optimizer other than SGD it
@@ -47,7 +46,6 @@ class ExactDiffusion(LocalStep):
     """
 
     name = "exact_diffusion"
-    needs = Needs(doubly=True)
 
     def __init__(
         self,
@@ -71,12 +69,13 @@ class ExactDiffusion(LocalStep):
         return super().options() | {name: getattr(self, name) for name in ("overlap", "gain") if getattr(self, name)}
 
     def misfit(self, network: Network, *, lossy: bool = False) -> str | None:
-        if network.misfit(Kind.DOUBLY, lossy=True):
-            return (
-                f"{self.name} needs symmetric weights, which {network} cannot give. Use an undirected graph, "
-                "decentorch.presets.slow_network, or a method such as push_pull."
-            )
-        return None
+        if network.rounds > 1 and self._adaptive:
+            return f"{self} weighs each link by its ends' scales, which takes one round. Use SGD, or push_pull."
+        return super().misfit(network, lossy=lossy)
+
+    @property
+    def _adaptive(self) -> bool:
+        return self.optimizer not in (None, torch.optim.SGD)
 
     def init(self, x: Tensor, wire: Wire) -> State:
         tau, highest_tau, rate, scale = x.new_zeros(4, *x.shape[:-1], 1)
@@ -84,7 +83,7 @@ class ExactDiffusion(LocalStep):
 
     def update(self, x: Tensor, g: Tensor, state: State, step: Step) -> None:
         pull, c, velocity, tau, _, rate, scale = state
-        adaptive, talks = self.optimizer not in (None, torch.optim.SGD), step.wire.talks
+        adaptive, talks = self._adaptive, step.wire.talks
         gamma = self.gain or _usual_gain(step.wire.network)
         before = step.spare.copy_(x) if talks and (self.overlap or adaptive) else x
         if adaptive:

@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from scipy.sparse import linalg
 
 from decentorch.network import Network
-from decentorch.topology import spectra
+from decentorch.topology import Kind, spectra
 
 # A mode of the mixing matrix with eigenvalue λ evolves by r² − p·r + q = 0. This gives (p, q) from (λ, β).
 Polynomial = Callable[[np.ndarray, Any], tuple[np.ndarray, np.ndarray]]
@@ -31,7 +32,7 @@ def unstable(network: Network, kind: str, polynomial: Polynomial, betas: np.ndar
 
 def momentum_cap(name: str, network: Network, kind: str, polynomial: Polynomial, beta: float) -> Iterator[str]:
     """Momentum on the iterates can break consensus. Staying below the cap is necessary, not sufficient."""
-    if not beta or network.changing:
+    if not beta or network.changing or network.timing:
         return
     betas = np.append(np.arange(0, beta, 0.001), beta)
     fails = unstable(network, kind, polynomial, betas)
@@ -45,7 +46,7 @@ def momentum_cap(name: str, network: Network, kind: str, polynomial: Polynomial,
 
 def learned_perron(name: str, network: Network) -> Iterator[str]:
     """d_k divides the gradient, and can fall by many orders of magnitude before it recovers."""
-    n, matrix = network.nodes, network.matrix("row")
+    n, matrix = network.nodes, linalg.matrix_power(network.planned(0).matrix(Kind.ROW), network.rounds)
     remedy = "Set exact_perron=True on the algorithm object, or use a method such as push_pull."
     watched = np.unique(np.linspace(0, n - 1, 64).astype(int))
     columns, lowest = np.zeros((n, len(watched))), np.ones(len(watched))

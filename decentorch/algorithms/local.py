@@ -7,8 +7,10 @@ from torch import Tensor
 
 from decentorch.algorithms.base import Needs, Step, difference
 from decentorch.algorithms.local_step import LocalStep
-from decentorch.gossip import ColumnStochastic, DoublyStochastic, RowStochastic
+from decentorch.errors import InputError
+from decentorch.gossip import ColumnStochastic, DoublyStochastic, PushSum, RowStochastic
 from decentorch.gossip.wire import Wire
+from decentorch.prox import Prox, ProxLike, as_prox
 
 
 class PushPullState(NamedTuple):
@@ -26,6 +28,13 @@ class RoundState(NamedTuple):
     z: Tensor  # so far in this round
 
 
+class ProxState(NamedTuple):
+    push: PushSum
+    B: ColumnStochastic
+    u: Tensor  # Bs − g
+    velocity: Tensor
+
+
 class PushPull(LocalStep):
     """s = B(u + g);  u⁺ = s − g;  x⁺ = A·local(x, s), from u₀ = 0.
 
@@ -34,18 +43,38 @@ class PushPull(LocalStep):
     With H = ``local_steps`` above 1 it is K-GT (Liu, Lin, Koloskova and Stich): H local steps on d = g + c, with z
     the mean of those d;  then c⁺ = c + (B − I)z  and  x⁺ = Ax.
 
+    With ``prox`` it is SONATA (Sun, Daneshmand and Scutari). On a digraph s tends to w·∇F, with w the push-sum weights:
+    v = prox(local(x, s/w));  x⁺ = B(w·v)/Bw;  s⁺ = Bs + g(x⁺) − g(x).
+
     >>> PushPull(optimizer=torch.optim.AdamW, betas=(0.9, 0.95))
     push_pull(optimizer=AdamW, betas=(0.9, 0.95))
     """
 
     name = "push_pull"
-    needs = Needs(row=True, column=True)
+    needs, asynchronous = Needs(row=True, column=True), True
+    prox: Prox | None = None
 
-    def init(self, x: Tensor, wire: Wire) -> PushPullState | RoundState:
+    def __init__(self, optimizer: Any = None, *, prox: ProxLike | None = None, **options: Any) -> None:
+        super().__init__(optimizer, **options)
+        self.prox = as_prox(prox)
+        if self.prox and (self.optimizer or self.local_steps > 1):
+            raise InputError(f"{self} would miss the optimum: a prox needs SGD's own step, and one step a round.")
+
+    def options(self) -> dict[str, Any]:
+        return super().options() | ({"prox": self.prox} if self.prox else {})
+
+    def proximal(self, prox: ProxLike | None) -> Self:
+        return type(self)(**self.options() | {"prox": prox})
+
+    def init(self, x: Tensor, wire: Wire) -> PushPullState | RoundState | ProxState:
+        if self.prox:
+            return ProxState(PushSum(wire), ColumnStochastic(wire), torch.zeros_like(x), self.velocity(x))
         state = PushPullState(RowStochastic(wire), ColumnStochastic(wire), torch.zeros_like(x), self.velocity(x))
         return state if self.local_steps == 1 else RoundState(*state, torch.zeros_like(x))
 
-    def update(self, x: Tensor, g: Tensor, state: PushPullState | RoundState, step: Step) -> None:
+    def update(self, x: Tensor, g: Tensor, state: PushPullState | RoundState | ProxState, step: Step) -> None:
+        if isinstance(state, ProxState):
+            return self._update_with_prox(x, g, state, step)
         if isinstance(state, RoundState):
             return self._update_in_rounds(x, g, state, step)
         A, B, u, velocity = state
@@ -53,6 +82,16 @@ class PushPull(LocalStep):
         difference(s, g, out=u)  # u⁺ = s − g
         stepped = self.local(x, s, velocity, step, out=step.scratch)
         A(stepped, out=x)  # x⁺ = A·local(x, s)
+
+    def _update_with_prox(self, x: Tensor, g: Tensor, state: ProxState, step: Step) -> None:
+        assert self.prox
+        push, B, u, velocity = state
+        s = u.add_(g)  # s = u + g
+        B.start(s)
+        stepped = self.local(x, torch.div(s, push.w(x), out=step.scratch), velocity, step, out=x)
+        v = self.prox(stepped, step.reach)  # with momentum, a steady gradient moves x by α/(1 − β)
+        push.ratio(push.mix(push.numerator(v), out=x))  # x⁺ = B(w·v)/Bw
+        difference(B(s, out=step.scratch), g, out=u)  # u⁺ = Bs − g
 
     def _update_in_rounds(self, x: Tensor, g: Tensor, state: RoundState, step: Step) -> None:
         A, B, c, velocity, z = state
@@ -77,7 +116,7 @@ class DGD(LocalStep):
     With ``step_first`` it is x⁺ = W·local(x, g). With ``local_steps``, W is I at all but the last step of a round.
     """
 
-    needs, exact = Needs(doubly=True), False
+    needs, exact, asynchronous = Needs(doubly=True), False, True
 
     def __init__(
         self, optimizer: Any = None, *, step_first: bool = False, local_steps: int = 1, **options: Any

@@ -16,7 +16,7 @@ from decentorch.network import Network
 class ColumnOnly(Ordered):
     """What the push-sum methods share."""
 
-    needs = Needs(column=True)
+    needs, asynchronous = Needs(column=True), True
 
     def send_early(self, z: Tensor, state: Any) -> None:
         """They send w·z, which is formed in place during the step."""
@@ -69,7 +69,7 @@ class ADDOPTNesterov(ADDOPT):
 
     name = "addopt_nesterov"
     needs = Needs(column=True, fixed="it extrapolates x = w·z, which settles only if w does")
-    has_momentum, contains = True, ADDOPT
+    has_momentum, contains, asynchronous = True, ADDOPT, False
 
     def hazards(self, network: Network, momentum: float) -> Iterator[str]:
         return hazards.momentum_cap(self.name, network, "column", hazards.nesterov, momentum)

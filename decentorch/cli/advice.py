@@ -12,25 +12,25 @@ from decentorch.algorithms import Algorithm
 from decentorch.cli.flags import CompareFlags
 from decentorch.studies.reporting.results import Run
 
+Methods = Mapping[str, tuple[Algorithm, str]]  # by label, with the kind of gradients that each gets
 
-def advice(
-    runs: Sequence[Run], methods: Mapping[str, Algorithm], flags: CompareFlags, metric: str, features: Any
-) -> list[str]:
+
+def advice(runs: Sequence[Run], methods: Methods, flags: CompareFlags, metric: str, features: Any) -> list[str]:
     """A line for each cause, with the runs that have it."""
     causes, units = defaultdict(list), None if features is None or flags.standardize else _units(features)
     for run in runs:
         if run.status != "converged":
-            causes[_cause(run, methods[run.algorithm], flags, metric, units)].append(run.algorithm)
+            causes[_cause(run, *methods[run.algorithm], flags, metric, units)].append(run.algorithm)
     return [f"{', '.join(labels)}: {cause}" for cause, labels in causes.items()]
 
 
-def _cause(run: Run, method: Algorithm, flags: CompareFlags, metric: str, units: str | None) -> str:
+def _cause(run: Run, method: Algorithm, gradients: str, flags: CompareFlags, metric: str, units: str | None) -> str:
     tuning = "" if flags.lr is None else " Without --lr, the tuner chooses the step."
     if run.status == "diverged":
         return (
             "diverged, so the step size or the momentum is too large." + (f" Also, {units}" if units else "") + tuning
         )
-    if not method.exact:
+    if not method.exact or gradients == "sampled":
         return "inexact at a constant step, so it stops short of the optimum whatever the budget."
     if flags.link and not flags.differences:
         return "a lossy link keeps the nodes a level apart. Add --differences."
@@ -39,10 +39,12 @@ def _cause(run: Run, method: Algorithm, flags: CompareFlags, metric: str, units:
     if not flags.tolerance:
         return "--tolerance 0 cannot be met."
     if needed := _steps_needed(run, metric, flags.tolerance):
-        return f"still falling. At its last rate it needs about --steps {needed}.{tuning}"
+        return f"still falling. At its last rate it needs at least --steps {needed}.{tuning}"
     if run.rows[-1].get(metric, math.inf) < 1e-12:
         return "it has reached the limit of float64. Raise --tolerance."
-    return f"it has stopped falling. Try a larger --l2, a denser graph or more --trials.{tuning}"
+    if tuning:
+        return f"it hardly falls, so the step is too short or just too long.{tuning}"
+    return "it has stopped falling. Try a larger --l2, a denser graph or more --trials."
 
 
 def _units(features: Any) -> str | None:

@@ -11,17 +11,16 @@ import torch
 from scipy import sparse
 
 from decentorch import files, problems
-from decentorch.algorithms import Algorithm
 from decentorch.cli import output, shared
-from decentorch.cli.advice import advice
+from decentorch.cli.advice import Methods, advice
 from decentorch.cli.flags import CompareFlags
 from decentorch.cli.output import say
 from decentorch.errors import InputError, lookup
 from decentorch.network import Network
 from decentorch.problems.linear import LinearModel
 from decentorch.studies.comparing import metrics
-from decentorch.studies.comparing.central import Central, as_method
-from decentorch.studies.comparing.comparison import DEFAULT, Entry, compare, panels
+from decentorch.studies.comparing.central import Central
+from decentorch.studies.comparing.comparison import DEFAULT, PROXIMAL, Entry, compare, panels, split_name
 from decentorch.studies.comparing.tuning import LARGE
 from decentorch.studies.reporting.results import Run, require_unused
 from decentorch.tools import devices, memory
@@ -41,9 +40,9 @@ def run(flags: CompareFlags, given: set[str]) -> None:
         raise InputError("compare simulates all nodes in one process. Start it without launch or torchrun.")
     folder = Path(flags.out or output.new_folder("compare"))
     require_unused(folder)
-    methods = [shared.ordered(as_method(name), flags) for name in shared.names_of(flags.algorithms or DEFAULT)]
-    shared.require_local_steps(methods, flags)
-    if "batch_size" in given and all(method.gradients == "full" for method in methods):
+    methods = _methods(flags)
+    shared.require_local_steps((method for method, _ in methods.values()), flags)
+    if "batch_size" in given and all(gradients == "full" for _, gradients in methods.values()):
         raise InputError("--batch-size is for methods that sample. Leave it out, or add one such as push_saga.")
     if devices.precise(device := shared.device_of(flags)) != device:
         raise InputError(f"--device {flags.device} has no float64, in which compare works. Leave it out.")
@@ -62,13 +61,22 @@ def run(flags: CompareFlags, given: set[str]) -> None:
         raise
     name = _BUILT_IN.get(flags.data, Path(flags.data).name)
     shown = output.summarise(seeds, folder, metric, panels(runs, metric), name if flags.seeds > 1 else title)
-    causes = advice(shown, {method.name: method for method in methods}, flags, metric, samples and samples.features)
+    causes = advice(shown, methods, flags, metric, samples and samples.features)
     output.show(shown, folder, metric, causes)
+
+
+def _methods(flags: CompareFlags) -> Methods:
+    methods = {}
+    for name in shared.names_of(flags.algorithms or (PROXIMAL if flags.l1 else DEFAULT)):
+        method, own = split_name(name)
+        gradients = own or (None if isinstance(method, Central) else flags.gradients) or method.gradients
+        methods[name] = shared.ordered(method, flags), gradients
+    return methods
 
 
 def _one_seed(
     flags: CompareFlags,
-    methods: list[Algorithm],
+    methods: Methods,
     samples: files.Samples | None,
     problem_for: Callable[[int, int], LinearModel],
     choose: bool,
@@ -81,6 +89,8 @@ def _one_seed(
     problem = problem_for(network.nodes, flags.seed if flags.data == "synthetic" else 0)
     title = f"{_BUILT_IN.get(flags.data, Path(flags.data).name)}: {network}" + f", {network.link}" * bool(network.link)
     say(title + f", seed {flags.seed}" * (flags.seeds > 1))
+    if flags.l1 and (optimum := problem.optimum) is not None:
+        say(f"The optimum has {int((optimum == 0).sum()):,} zeros among {len(optimum):,} parameters.")
     usual = None if flags.data == "synthetic" or problem.optimum is None else "gap"
     runs = compare(
         problem,
@@ -103,14 +113,18 @@ def _one_seed(
     return runs, metric, title
 
 
-def _entries(flags: CompareFlags, methods: list[Algorithm], graph: Any, network: Network) -> list[Entry]:
+def _entries(flags: CompareFlags, methods: Methods, graph: Any, network: Network) -> list[Entry]:
     entries = []
-    for method in methods:
+    for name, (method, gradients) in methods.items():
         own, note = (network, "") if isinstance(method, Central) else shared.network_for(method, flags, graph, network)
         if not flags.algorithms and (reason := method.misfit(own, lossy=bool(flags.away))):
             say(f"Left out: {reason}")
         else:
-            entries.append(Entry(method, network=own, note=note))
+            entries.append(
+                Entry(
+                    method, name, network=own, note=note, gradients=None if gradients == method.gradients else gradients
+                )
+            )
     return entries
 
 
@@ -133,11 +147,11 @@ def _samples(flags: CompareFlags, given: set[str]) -> files.Samples | None:
 
 
 def _problem(flags: CompareFlags, samples: files.Samples | None, nodes: int, seed: int) -> LinearModel:
-    l2: dict[str, Any] = {} if flags.l2 is None else {"l2": flags.l2}
+    terms: dict[str, Any] = {"l1": flags.l1} | ({} if flags.l2 is None else {"l2": flags.l2})
     if samples is None:
         if flags.data == "mnist":
-            return problems.mnist_logistic(nodes, flags.data_dir, **l2)
-        return problems.synthetic_logistic(nodes, seed=seed, **l2)
+            return problems.mnist_logistic(nodes, flags.data_dir, **terms)
+        return problems.synthetic_logistic(nodes, seed=seed, **terms)
     features, ones, classes = samples.features, np.ones((len(samples.targets), 1)), len(samples.classes)
     size = features.shape[1]
     memory.require(
@@ -150,4 +164,4 @@ def _problem(flags: CompareFlags, samples: files.Samples | None, nodes: int, see
 
         features = scale(features, with_mean=not sparse.issparse(features))
     rows = sparse.hstack([features, ones], format="csr") if sparse.issparse(features) else np.c_[features, ones]
-    return (problems.Softmax if classes > 2 else _LOSSES[flags.loss])(rows, samples.targets, nodes, **l2)
+    return (problems.Softmax if classes > 2 else _LOSSES[flags.loss])(rows, samples.targets, nodes, **terms)

@@ -20,17 +20,18 @@ _GRAPHS = (
 )
 METHODS = (  # spelled out, since the methods themselves need torch
     "ab, abm, abn, frost, frozen, arnh, hbnp_gt, gp, addopt, addopt_nesterov, sgp, s_addopt, push_saga, dgd, extra, "
-    "nids, push_pull, exact_diffusion"
+    "nids, push_pull, exact_diffusion, admm, proxskip, qgm"
 )
 _ALGORITHMS = f"Separated by commas, or repeated: {METHODS}"
 _BASELINES = "central_gd, central_heavy_ball, central_nesterov"
 _SEEDS = "Repeat with this many seeds, from --seed on, and show medians with their range."
 _PUBLISHED = "Keep each method's own order of step and mix, and uniform weights. Otherwise the tuner chooses both."
 _TUNE = "Choose each method's step size, momentum and order by short runs on a part of the training set."
-_LINKS = "A lossy link: logbits:BITS, topk:K, log:RHO, uniform:SPACING or clip:LIMIT."
+_LINKS = "A lossy link: logbits:BITS, stochastic:BITS, topk:K, randk:K, log:RHO, uniform:SPACING or clip:LIMIT."
 _TIMEOUT = "The seconds to wait for another process."
-_LOCAL_STEPS = "Talk at every so many steps only: for push_pull, dgd and exact_diffusion."
+_LOCAL_STEPS = "Talk at every so many steps only: for push_pull, dgd, exact_diffusion and admm."
 _PRESET = "slow-network: the graph, the link and the method that send least for their accuracy."
+_ACTIVITY = "Simulated: the chance that a node works at a step, as 0.8, as NODE:CHANCE or as a list. Repeatable."
 _AWAY = "NODE:FROM-TO, the steps for which a node leaves; or NODE:FROM. Repeatable."
 
 
@@ -59,6 +60,10 @@ class Flags:
     link: Annotated[str | None, _network(_LINKS)] = None
     differences: Annotated[bool, _network("Send differences, which makes the link exact.", "--differences")] = False
     drop: Annotated[float, _network("The chance that a link is down at a step.")] = 0.0
+    rounds: Annotated[int, _network("Exchanges for each mix, accelerated on symmetric weights.", min=1)] = 1
+    delay: Annotated[int, _network("Simulated: a message is up to this many steps late.", min=0)] = 0
+    message_loss: Annotated[float, _network("Simulated: the chance that a message is lost, and nobody told.")] = 0.0
+    activity: Annotated[list[str] | None, _network(_ACTIVITY)] = None
     away: Annotated[list[str] | None, _network(_AWAY)] = None
     directed: Annotated[bool | None, _network("How to read a graph file's edges.", "--directed/--undirected")] = None
     graph_layout: Annotated[str | None, _network("edges, matrix, adjacency or counted, where a file leaves doubt.")] = (
@@ -67,10 +72,11 @@ class Flags:
     largest_component: Annotated[
         bool, _network("Keep a graph file's largest connected part.", "--largest-component")
     ] = False
+    l1: Annotated[float, _methods("The weight of an L1 term: for push_pull, nids and extra.")] = 0.0
     step_first: Annotated[
         bool, _methods("Step before mixing, which helps on graphs that mix slowly.", "--step-first")
     ] = False
-    local_steps: Annotated[int | None, _methods(_LOCAL_STEPS, min=1, show_default="1; 5 in the preset")] = None
+    local_steps: Annotated[int | None, _methods(_LOCAL_STEPS, min=1, show_default="by method")] = None
     seed: Annotated[
         int, Option(min=0, max=2**32, help="Decides the data, the graph and every other random choice.")
     ] = 0
@@ -105,6 +111,10 @@ class CompareFlags(Flags):
     lr: Annotated[float | None, _methods("Use this step size, and skip tuning.")] = None
     momentum: Annotated[float | None, _methods("Use this momentum wherever a method has one.")] = None
     trials: Annotated[int | None, _methods("Settings to try for each method.", show_default="360 or 120")] = None
+    gradients: Annotated[
+        str | None,
+        _methods("full, sampled, saga or sarah. For one method alone, write ab+saga.", show_default="by method"),
+    ] = None
     batch_size: Annotated[int, _methods("Samples a node and step, for methods that sample.")] = 1
 
 

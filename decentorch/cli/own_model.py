@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import runpy
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -26,7 +27,8 @@ def function_of(text: str) -> Callable[..., Any]:
     folder, module = (Path(place).parent, Path(place).stem) if place.endswith(".py") else (Path(), place)
     sys.path.insert(0, str(folder.resolve()))
     try:
-        function = getattr(importlib.import_module(module), name)
+        taken = place.endswith(".py") and module in sys.modules  # as a file named random.py would be
+        function = runpy.run_path(place)[name] if taken else getattr(importlib.import_module(module), name)
     except Exception as error:
         raise InputError(
             f"--model {text} cannot be loaded ({_told(error)}). Name a function in your module."

@@ -12,7 +12,6 @@ import torch
 
 from decentorch import graphs, links
 from decentorch.algorithms import Algorithm
-from decentorch.algorithms.local_step import LocalStep
 from decentorch.cli.flags import Flags
 from decentorch.cli.output import new_folder as new_folder
 from decentorch.cli.output import say
@@ -22,6 +21,7 @@ from decentorch.files.graphs import Mixing, graph_in, mixing_in, require_connect
 from decentorch.files.source import Source
 from decentorch.network import Network
 from decentorch.tools import memory
+from decentorch.topology import finite_time, node_labels
 from decentorch.weights import balance
 
 FILE_FLAGS = ("label", "classes", "ignore", "categorical", "missing", "header", "decimal")
@@ -58,11 +58,13 @@ _WITH_NUMBER: dict[str, Callable[[int, Any, int], nx.Graph]] = {
         n, min(1, 2 * math.log(n + 1) / n) if p is None else p, seed=seed
     ),
     "nearest-neighbour": _nearest,
-    "finite-time": lambda n, degree, _: _FiniteTime(n, 1 if degree is None else degree),
+    "finite-time": lambda n, degree, _: _FiniteTime(n, whole("degree", 1 if degree is None else degree)),
 }
 _LINKS: dict[str, Callable[[Any], links.Link]] = {
     "logbits": links.LogBits,
+    "stochastic": links.StochasticBits,
     "topk": links.TopK,
+    "randk": links.RandomK,
     "log": links.LogQuantizer,
     "uniform": links.UniformQuantizer,
     "clip": links.Clip,
@@ -143,15 +145,33 @@ def network_of(flags: Flags, graph: Any) -> Network:
         raise InputError("--differences needs a link to send them over. Add one, such as --link logbits:4.")
     options: dict[str, Any] = {"link": link, "drop": flags.drop, "seed": flags.seed}
     if isinstance(graph, Mixing):
-        network = Network.from_weights(**graph.matrices, **options)
+        network = Network.from_weights(**graph.matrices, **options, **_pace(flags, graph.labels))
         network.labels = graph.labels
         say(f"Its spectral gap is {network.spectral_gap():.3g}.")
         return network
     if isinstance(graph, _FiniteTime):
         if flags.weights != "uniform":
             raise InputError(f"--graph finite-time has weights of its own. Leave --weights {flags.weights} out.")
-        return Network.finite_time(*graph, **options)
-    return Network(graph, flags.weights, **options)
+        return Network.from_weights(row=finite_time.matrices(*graph), **options, **_pace(flags, range(graph.n)))
+    labels = node_labels(graph if isinstance(graph, nx.Graph) else graph[0])
+    return Network(graph, flags.weights, **options, **_pace(flags, labels))
+
+
+def _pace(flags: Flags, labels: Sequence[Any]) -> dict[str, Any]:
+    chances = dict.fromkeys(map(str, labels), 1.0)
+    for text in sorted(flags.activity or [], key=lambda each: ":" in each):
+        node, _, numbers = text.rpartition(":")
+        try:
+            values, nodes = [float(each) for each in numbers.split(",")], [node] if node else list(chances)
+            chances |= zip(nodes, values * len(nodes) if len(values) == 1 else values, strict=True)
+        except ValueError:
+            raise InputError(
+                f"--activity {text} does not fit. Give one chance, {len(labels)}, or NODE:CHANCE."
+            ) from None
+        if len(chances) > len(labels):
+            raise InputError(f"--activity {text}: the graph has no node {node}. Name one such as {labels[0]}.")
+    activity = list(chances.values()) if len(set(chances.values())) > 1 else chances.popitem()[1]
+    return {"rounds": flags.rounds, "delay": flags.delay, "loss": flags.message_loss, "activity": activity}
 
 
 def network_for(method: Algorithm, flags: Flags, graph: Any, network: Network) -> tuple[Network, str]:
@@ -159,8 +179,10 @@ def network_for(method: Algorithm, flags: Flags, graph: Any, network: Network) -
     lossy = bool(flags.away)
     if not method.misfit(network, lossy=lossy) or not isinstance(graph, nx.Graph):
         return network, ""
-    if method.needs.balanced and not (lossy or flags.drop):
-        balanced = Network.from_weights(balanced=balance(graph), link=network.link)
+    if method.needs.balanced and not (lossy or flags.drop or network.timing):
+        balanced = Network.from_weights(
+            balanced=balance(graph), link=network.link, seed=flags.seed, rounds=flags.rounds
+        )
         return balanced, f"{method.name} needs a balanced graph, so it runs on the same links with balanced weights."
     if flags.graph is None and not method.misfit(both_ways := network_of(flags, graph.to_undirected()), lossy=lossy):
         return both_ways, f"{method.name} runs on the default graph made undirected, since it needs symmetric weights."
@@ -197,15 +219,15 @@ def names_of(text: str | Sequence[str]) -> list[str]:
 
 def ordered(method: Algorithm, flags: Flags) -> Algorithm:
     """Apply --step-first and --local-steps to a method that has the choice."""
-    if flags.local_steps and isinstance(method, LocalStep):
-        method = type(method)(**method.options(), local_steps=flags.local_steps)
+    if flags.local_steps and hasattr(method, "local_steps"):
+        method = type(method)(**method.options() | {"local_steps": flags.local_steps})
     return method.stepping_first() if flags.step_first else method
 
 
 def require_local_steps(methods: Iterable[Algorithm], flags: Flags) -> None:
     """Refuse --local-steps if no method would use it."""
-    if flags.local_steps and not any(isinstance(method, LocalStep) for method in methods):
-        raise InputError("--local-steps is for push_pull, dgd and exact_diffusion. Name one of them, or leave it out.")
+    if flags.local_steps and not any(hasattr(method, "local_steps") for method in methods):
+        raise InputError("--local-steps is for push_pull, dgd, exact_diffusion and admm. Name one, or leave it out.")
 
 
 def device_of(flags: Flags) -> torch.device:

@@ -38,15 +38,17 @@ def run(flags: TrainFlags, given: set[str]) -> None:
     name = datasets.NAMES.get(datasets.name_of(flags.data) or "", Path(flags.data).name)
     title, seeds = f"{flags.model} on {name}, {flags.partition}", range(flags.seed, flags.seed + flags.seeds)
     try:
+        found = None
         for seed in seeds:
             own = replace(flags, seed=seed, out=output.folder_of(folder, seed, flags.seeds))
             network, methods = train_methods.methods_of(own, given)
-            job, inputs = _job(own, network, methods, device, everyone)
+            found = found or _data(flags)  # one test set for all seeds, which tuning never sees
+            job = _job(own, found, network, methods, device, everyone)
             methods += [train_methods.baseline(flags)] * flags.centralized
             say(f"{title}: {network}" + f", seed {seed}" * (flags.seeds > 1))
             if everyone.rank == 0:
                 train_folder.store(folder, flags, tuned)
-                write_json(job.folder / "models/inputs.json", {"format_version": FORMAT_VERSION, **inputs})
+                write_json(job.folder / "models/inputs.json", {"format_version": FORMAT_VERSION, **found.inputs})
             if flags.tune:
                 methods = [_tuned(method, job, flags, folder, tuned) for method in methods]
             baseline = methods.pop() if flags.centralized else None
@@ -57,7 +59,11 @@ def run(flags: TrainFlags, given: set[str]) -> None:
     if runs:
         folders = [output.folder_of(folder, seed, flags.seeds) for seed in seeds[:-1]]
         results = [load_results(each) for each in folders if (each / "summary.json").exists()] + [runs]
-        output.show(output.summarise(results, folder, "worst_accuracy", PANELS, title), folder, "worst_accuracy")
+        shown = output.summarise(results, folder, "worst_accuracy", PANELS, title)
+        causes = [
+            f"{run.algorithm}: diverged. Lower --lr, or pass --tune." for run in shown if run.status == "diverged"
+        ]
+        output.show(shown, folder, "worst_accuracy", causes)
         print(f"The mean model of each method is a plain state_dict in {job.folder / 'models'}.")
 
 
@@ -68,6 +74,8 @@ def _refuse_strays(flags: TrainFlags, given: set[str]) -> None:
         raise InputError("--bridge and --no-bridge are for a job with peers. Leave it out, or use decentorch launch.")
     if "alpha" in given and flags.partition != "dirichlet":
         raise InputError(f"--alpha is for --partition dirichlet, not for {flags.partition}. Leave it out.")
+    if (flags.delay or flags.message_loss or flags.activity) and processes() > 1:
+        raise InputError("--delay, --message-loss and --activity are simulated. Run them in one process.")
     if flags.tune and flags.lr is not None:
         raise InputError("--tune chooses the step size, and so does --lr. Leave one out.")
     if flags.tune and processes() > 1:
@@ -82,17 +90,22 @@ def _data(flags: TrainFlags) -> datasets.Data:
         return datasets.named(name, flags.data_dir, flags.seed)
     if not shared.is_file(flags.data):
         raise InputError(f"Unknown data {flags.data!r}. Choose from {', '.join(datasets.NAMES)}, or give a path.")
-    return datasets.from_path(Path(flags.data), flags.seed, **options)
+    say(*(found := datasets.from_path(Path(flags.data), flags.seed, **options)).notes)
+    return found
 
 
 def _job(
-    flags: TrainFlags, network: Network, methods: list[Method], device: torch.device, everyone: Transport
-) -> tuple[Job, dict[str, Any]]:
-    """One seed's study, and how its inputs were made."""
+    flags: TrainFlags,
+    found: datasets.Data,
+    network: Network,
+    methods: list[Method],
+    device: torch.device,
+    everyone: Transport,
+) -> Job:
+    """One seed's study."""
     absences, function = shared.absences_of(flags, network), own_model.function_of(flags.model)
     local_nodes(network.nodes)
-    found, epochs = _data(flags), whole("--epochs", flags.epochs)
-    say(*found.notes)
+    epochs = whole("--epochs", flags.epochs)
     shards = data.partition(found.train, network.nodes, flags.partition, alpha=flags.alpha, seed=flags.seed)
     steps = epochs * len(data.Loader(shards, flags.batch_size))
     for method in methods:
@@ -100,7 +113,7 @@ def _job(
     if steps < 50 and not datasets.name_of(flags.data):
         say(f"{epochs} epochs of this data are only {steps} steps. Raise --epochs, or lower --nodes or --batch-size.")
     assert flags.out
-    job = Job(
+    return Job(
         model=own_model.builder(flags.model, function, found.train.tensors[0][:2], len(found.inputs["classes"])),
         train=found.train,
         test=found.test,
@@ -120,7 +133,6 @@ def _job(
         folder=flags.out,
         everyone=everyone,
     )
-    return job, found.inputs
 
 
 def _tuned(method: Method, job: Job, flags: TrainFlags, folder: Path, tuned: dict[str, Any]) -> Method:

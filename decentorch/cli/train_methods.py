@@ -16,12 +16,14 @@ from decentorch.cli.flags import TrainFlags
 from decentorch.engine import check_momentum
 from decentorch.errors import InputError, lookup, positive, whole
 from decentorch.network import Network
+from decentorch.prox import L1
 from decentorch.studies.training import Method
 
 _OPTIMIZERS = {"sgd": None, "adam": torch.optim.Adam, "adamw": torch.optim.AdamW}
 _IN_A_PRESET = {
     *"algorithms step_first graph graph_layout largest_component directed weights link differences drop".split()
 }
+_IN_A_PRESET |= {"rounds", "delay", "message_loss", "activity", "l1"}
 _SETTINGS = {  # the step size and momentum where the user gives none: mixing first, and stepping first
     "push_pull": ((0.1, 0.9), (0.1, 0.9)),
     "exact_diffusion": ((0.05, 0.9), (0.05, 0.9)),
@@ -30,6 +32,9 @@ _SETTINGS = {  # the step size and momentum where the user gives none: mixing fi
     "sgp": ((0.1, 0.0), (0.2, 0.0)),
     "extra": ((0.1, 0.0), (0.1, 0.0)),
     "nids": ((0.2, 0.0), (0.2, 0.0)),
+    "admm": ((0.1, 0.0), (0.1, 0.0)),
+    "proxskip": ((0.1, 0.0), (0.1, 0.0)),
+    "qgm": ((0.1, 0.9), (0.1, 0.9)),
     "abm": ((0.02, 0.4), (0.1, 0.4)),
     "arnh": ((0.02, 0.2), (0.1, 0.2)),
     "hbnp_gt": ((0.05, 0.3), (0.2, 0.3)),
@@ -84,7 +89,7 @@ def _method(name: str, flags: TrainFlags, graph: Any, network: Network) -> Metho
                 f"{name} has no local optimizer to replace by {flags.optimizer}. Use a method such as push_pull or dgd."
             )
         algorithm = type(algorithm)(optimizer=local)
-    algorithm = shared.ordered(algorithm, flags)
+    algorithm = _with_l1(shared.ordered(algorithm, flags), flags)
     network, note = shared.network_for(algorithm, flags, graph, network)
     algorithm.require(network)
     return Method(name, algorithm, network, *_settings(algorithm, flags, network), note)
@@ -92,8 +97,12 @@ def _method(name: str, flags: TrainFlags, graph: Any, network: Network) -> Metho
 
 def baseline(flags: TrainFlags) -> Method:
     """One node that has all the data."""
-    algorithm, alone = PushPull(optimizer=_OPTIMIZERS[flags.optimizer]), Network(nx.empty_graph(1))
+    algorithm, alone = _with_l1(PushPull(optimizer=_OPTIMIZERS[flags.optimizer]), flags), Network(nx.empty_graph(1))
     return Method("centralized", algorithm, alone, *_settings(algorithm, flags, alone))
+
+
+def _with_l1(algorithm: Algorithm, flags: TrainFlags) -> Algorithm:
+    return algorithm.proximal(L1(flags.l1)) if positive("--l1", flags.l1, or_zero=True) else algorithm
 
 
 def _settings(algorithm: Algorithm, flags: TrainFlags, network: Network) -> tuple[float, float]:

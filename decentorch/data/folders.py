@@ -15,7 +15,6 @@ from decentorch.files.features import spelled
 from decentorch.tools import memory
 
 _FASHION_LABELS = "9018921c3c673c538a1fc5bad174d6f9"  # the MD5 that tells them from MNIST's, whose names they have
-_TESTS = ("test", "testing", "val", "valid", "validation")
 
 
 class Part(NamedTuple):
@@ -29,12 +28,18 @@ def read_folder(folder: Path) -> tuple[list[Part], list[str]]:
     """IDX files, or a folder of images for each class. Also return notes on what was read."""
     if any(_idx_files(folder, "images")):
         return _idx(folder), []
-    inside = {path.name.lower(): path for path in _visible(folder) if path.is_dir()}
-    if not (train := inside.get("train") or inside.get("training")):
+    inside = [path for path in _visible(folder) if path.is_dir()]
+
+    def named(word: str) -> list[Path]:  # a class may be called train too, but holds no folders
+        found = (path for path in inside if re.search(f"(?i)(^|[^a-z]){word}($|[^a-z])", path.name))
+        return [path for path in found if any(each.is_dir() for each in _visible(path))]
+
+    if not (train := named("train(ing)?")[:1]):
         return _images([folder])
-    tests = [inside[name] for name in _TESTS if name in inside][:1]
-    parts, notes = _images([train, *tests])
-    return parts, notes + [f"The test set is {path}." for path in tests]
+    tests = (named("test(ing)?") or named("(e?val(id(ation)?)?|dev)"))[:1]
+    parts, notes = _images(train + tests)
+    notes += [f"The test set is {path}." for path in tests]
+    return parts, notes + [f"Left out {path}." for path in inside if path not in train + tests]
 
 
 def fashion_mnist(folder: str | os.PathLike[str] | None) -> list[Part]:

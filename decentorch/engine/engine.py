@@ -95,8 +95,9 @@ class Engine:
 
     def step(self, g: Tensor) -> None:
         """One step. The caller then advances the wire, which several engines may share."""
-        resting = self.x[self._absent] if self._absent else None
-        if resting is not None:
+        kept = self._asleep() if self.wire.network.timing else []
+        if self._absent:
+            kept.append((self.x, self._absent, self.x[self._absent]))
             g[self._absent] = self.x[self._absent] = 0  # a weight of zero would not stop a NaN
         result = self.algorithm.update(self.x, g, self.state, self.context)
         if result is not None and result is not self.x:
@@ -104,10 +105,18 @@ class Engine:
                 f"{self.algorithm.name}.update returned a {type(result).__name__}, which would be thrown away. "
                 "Change x and the state in place, as in x.copy_(new), and return nothing."
             )
-        if resting is not None:
-            self.x[self._absent] = resting
+        for tensor, rows, values in kept:
+            tensor[rows] = values
         if self.local:
             self.local.after_mix()
+
+    def _asleep(self) -> list[tuple[Tensor, list[int], Tensor]]:
+        """The rows of the nodes that do not work at this step. The rule runs on all, and these are then put back."""
+        assert self.wire.network.timing
+        rows = np.flatnonzero(~self.wire.network.timing.awake(self.wire.step)).tolist()
+        if self.local:
+            self.local.asleep = rows
+        return [(part, rows, part[rows]) for part in (self.x, *self.state) if rows and isinstance(part, Tensor)]
 
     def node_states(self) -> list[list[Any]]:
         """A copy of each local node's state, as tensors and plain containers."""

@@ -30,6 +30,8 @@ def is_stock(optimizer: Any) -> bool:
 class TorchOptimizers:
     """One optimizer for each local node, over views of its row."""
 
+    asleep: Sequence[int] = ()  # the rows that are to skip the next step
+
     def __init__(
         self, optimizer: Any, options: Mapping[str, Any], x: Tensor, groups: Groups, lrs: Sequence[float] = ()
     ) -> None:
@@ -81,9 +83,11 @@ class TorchOptimizers:
 
     def step(self, gradients: Tensor) -> None:
         """Step every node, in place on x."""
-        if self.kind in _FUSED and self._step_together(gradients):
+        if self.kind in _FUSED and not self.asleep and self._step_together(gradients):
             return
-        for optimizer, views, row in zip(self.optimizers, self.parameters, gradients, strict=True):
+        for node, (optimizer, views, row) in enumerate(zip(self.optimizers, self.parameters, gradients, strict=True)):
+            if node in self.asleep:
+                continue
             # Some of torch's implementations use the gradient as work space, and tracking still needs it.
             for view, gradient in zip(views, self._views(row.clone()), strict=True):
                 view.grad = gradient

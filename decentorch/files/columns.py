@@ -25,6 +25,11 @@ def read_columns(
     target = label_column(source, label, table.width, names)
     if target != 0 and not (names or ignores) and header is None:
         _refuse_row_numbers(table)
+    if 0 not in table.numeric and (hidden := [each for each in source.comments if table.fits(each)]):
+        source.warn(
+            f"{len(hidden)} of the rows, from line {hidden[0].number} on, start with # or % and are skipped as comments. "
+            "If they are samples, put another column first."
+        )
     mark = decimal or _decimal_mark(table)
     source.require(len(table.lines) * (17 * table.width + 70 * (table.width - len(table.numeric))))
     numbers, plain = _numbers(table, [j for j in table.numeric if j != target], mark, certain=bool(decimal))
@@ -85,7 +90,7 @@ def _take_header(table: Table, header: bool | None) -> list[str] | None:
         header = counts and not first.cells[0]
         if not table.numeric and len(table.lines) > 1:
             new = _new_words(table)
-            header, doubt = new == table.width, table.width / 2 < new < table.width
+            header, doubt = new == table.width, table.width / 2 <= new < table.width
         if doubt:
             problem = "may be column names or a sample. Pass --header or --no-header."
             raise table.source.error(f"{first} {problem}", first.line)
@@ -97,7 +102,8 @@ def _take_header(table: Table, header: bool | None) -> list[str] | None:
 
 def _commented_names(table: Table, certain: bool) -> list[str] | None:
     """A header that starts with # or %, as ``numpy.savetxt`` writes it, or as the name "# of visits" does."""
-    if not (comment := table.source.comment_above(table.lines[0])) or (table.separator == " " and not certain):
+    comment = next((each for each in table.source.comments if each.number == table.lines[0].number - 1), None)
+    if not comment or (table.separator == " " and not certain):
         return None
     names = [cell for cell in table.split(comment).cells if cell not in ("#", "%")]
     return names if len(names) == table.width and all(is_word(name.lstrip("#% ")) for name in names) else None

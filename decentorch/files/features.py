@@ -12,7 +12,9 @@ from decentorch.files.cells import is_missing, is_number, is_word, number
 from decentorch.files.labels import Labels, column_of
 
 INDEX = re.compile(r"|unnamed: 0|index|id|rownames|__index_level_0__", re.IGNORECASE)
-_ID = re.compile(r"(?i:(^|[\W_])(id|uuid|__index_level_0__)($|[\W_]))|[a-z]I[dD]$")
+_ID = re.compile(r"(?i:^(id|uuid)($|[\W_])|[\W_](id|uuid)$|^unnamed: \d)|[a-z]I[dD]$")
+_NO_NUMBER = re.compile(r"none|nil|missing|unknown|#[\w/]+[!?]", re.IGNORECASE)  # among numbers, these are gaps too
+_MONEY = re.compile(r"[-+(]?([$€£¥₹]|[A-Z]{3} ) ?-?[\d.,]+\)?|[-+]?[\d.,]+ ?([$€£¥₹%]|EUR|USD)")
 _FEW = 20  # values, up to which a column that holds digits can be one of categories
 
 
@@ -104,21 +106,24 @@ class Encoder:
         distinct = set(cells)
         unique, whole = len(distinct) >= 0.9 * len(cells), all(cell.lstrip("-").isdigit() for cell in distinct)
         fractions = not whole and all(map(is_number, distinct))
-        if not fractions and ((named and unique) or (j == 0 and name is not None and INDEX.fullmatch(name))):
+        if not fractions and ((named and unique and j <= 1) or (j == 0 and name is not None and INDEX.fullmatch(name))):
             return "an ID"
         if len(cells) >= 10 and 2 * len(distinct) > len(cells) and all(map(is_word, distinct)) and not _amounts(cells):
             return "text that is different in most rows"
-        if whole and (named or (first and unique and len(cells) >= 10)):
+        if whole and ((named and (unique or j <= 1)) or (first and unique and len(cells) >= 10)):
             self.source.warn(f"{grid.name(j)} looks like an ID, and is a feature. Pass --ignore {j + 1} to drop it.")
         return None
 
     def _parse(self, j: int, cells: list[str]) -> bool:
         """Put a column's numbers in the grid, with NaN for gaps. Return False if it holds categories."""
         counts, values, errors = Counter(cells), {}, {}
+        digits = any(map(is_number, counts))
         for cell in counts:
             try:
                 values[cell] = (
-                    np.nan if is_missing(cell) else number(cell, self.labels.mark, certain=self.labels.certain)
+                    np.nan
+                    if is_missing(cell) or (digits and _NO_NUMBER.fullmatch(cell))
+                    else number(cell, self.labels.mark, certain=self.labels.certain)
                 )
             except ValueError as error:
                 errors[cell] = error
@@ -134,6 +139,11 @@ class Encoder:
             return False
         cell, reason = next(iter(errors.items()))
         advice = f"For the whole column there are --ignore {j + 1}, --categorical {j + 1} and --label {j + 1}."
+        advice = (
+            "If this row is the header, pass --header."
+            if cell == cells[0] and counts[cell] == 1 and not self.grid.names
+            else advice
+        )
         raise self.labels.error(cells.index(cell), f"in {self.grid.name(j)}, {reason} {advice}")
 
     def _fill_gaps(self, columns: list[int], words: dict[int, list[str]]) -> None:
@@ -171,4 +181,5 @@ def _amounts(cells: list[str]) -> bool:
     """Whether these are prices, dates or the like, whose order one-hot features would lose."""
     distinct = set(cells)
     digits = sum(bool(re.match(r"\W*\d", cell)) for cell in distinct)
-    return 2 * digits > len(distinct) > min(_FEW, len(cells) / 2)
+    money = sum(bool(_MONEY.fullmatch(cell)) for cell in distinct)
+    return 2 * money > len(distinct) or 2 * digits > len(distinct) > min(_FEW, len(cells) / 2)

@@ -23,6 +23,7 @@ _OTHERS = {
     "Pajek": r"(?im)^\s*\*vertices",
     "DIMACS": r"(?m)^p\s+[a-z]+\s+\d+\s+\d+",
     "UCINET's DL": r"(?i)\A\s*dl\s+n\b",
+    "a bipartite graph from KONECT, whose two sides share their numbers": r"\A% bip\b",
     "LEDA": r"LEDA\.GRAPH",
     "the Trivial Graph Format": r"(?m)\A(\d+ [^\d\s].*\n)+#\s*$",
 }

@@ -158,7 +158,7 @@ def _find(source: Source, layout: str | None) -> Found:
         return found
     source.require(100 * len(text))
     lines = [Line(number, ATTRIBUTES.sub("", line)) for number, line in source.lines(text)]
-    if layout in (None, "adjacency") and (found := lists.adjacency_list(source, lines, layout)):
+    if layout in (None, "adjacency") and (found := lists.metis(lines) or lists.adjacency_list(source, lines, layout)):
         return found
     if found := lists.tuple_edges(source, lines):
         return found

@@ -64,7 +64,8 @@ class Labels:
     def kept(self, wanted: Sequence[Any] | None, *, drops_gaps: bool) -> np.ndarray:
         """A mask of the samples that have a label, and one of the wanted classes if any are named."""
         spellings = dict.fromkeys(self.cells)
-        gaps = [cell for cell in spellings if is_missing(cell)]
+        named = {*map(str, wanted or ()), *["-"] * ("+" in spellings)}
+        gaps = [cell for cell in spellings if is_missing(cell) and cell not in named]
         if gaps and not (drops_gaps or wanted):
             problem = f"the label {gaps[0]!r} is a missing value. Fill it in, or pass --missing drop."
             raise self.error(self.cells.index(gaps[0]), problem)

@@ -10,9 +10,11 @@ from decentorch.files.table import Row, Table
 
 Node = int | str
 
-SENDER = re.compile(r"(source|src|from|sender|start|tail)([ _]?(node|id))*|u|i|node[ _]?[1a]", re.IGNORECASE)
+SENDER = re.compile(
+    r"(node[ _]?)?(source|src|from|sender|start|tail)([ _]?(node|id))*|u|i|node[ _]?[1a]", re.IGNORECASE
+)
 RECEIVER = re.compile(
-    r"(target|dst|dest|destination|to|receiver|end|head)([ _]?(node|id))*|v|j|node[ _]?[2b]", re.IGNORECASE
+    r"(node[ _]?)?(target|dst|dest|destination|to|receiver|end|head)([ _]?(node|id))*|v|j|node[ _]?[2b]", re.IGNORECASE
 )
 
 
@@ -103,7 +105,7 @@ def edge_list(table: Table, *, certain: bool) -> list[tuple[Node, Node]]:
         if row is rows[i] and _ends(row):
             above, rows = row, rows[i + 1 :]
             break
-    u, v = _ends(above) or (0, 1)
+    u, v = _columns(table, above, rows)
     if above and len(above.cells) == table.width and is_number(above.cells[u]) != is_number(above.cells[v]):
         raise error(f"{above} is neither a header nor an edge. Correct it, or start it with #.", above.line)
     if above and max(u, v) >= table.width:
@@ -119,8 +121,11 @@ def edge_list(table: Table, *, certain: bool) -> list[tuple[Node, Node]]:
         if table.width > 2 and others <= {0, 1} and edges not in ([(0, 1), (1, 0)], [(1, 0), (0, 1)]):
             problem = "look like a matrix that is not square. Complete it, or pass --graph-layout edges."
             raise error(f"the rows from {rows[0]} on {problem}", rows[0].line)
-        if not (numbered or _ends(above)) and table.width > 2 and others.intersection(row.cells[2] for row in rows):
-            problem = "name more than two nodes. Pass --graph-layout adjacency, or edges for the first two columns."
+        third = [
+            row.cells[2] for row in rows if table.width > 2 and (u, v) == (0, 1) and not (numbered or _ends(above))
+        ]
+        if any(map(is_word, third)) and (others.intersection(third) or 2 * len(set(edges)) < len(edges)):
+            problem = "name more than two nodes. Quote names with spaces, or pass --graph-layout adjacency or edges."
             raise error(f"the rows from {rows[0]} on {problem}", rows[0].line)
         if not numbered and others.isdisjoint(edges[0]):
             raise error(
@@ -129,6 +134,17 @@ def edge_list(table: Table, *, certain: bool) -> list[tuple[Node, Node]]:
                 rows[0].line,
             )
     return edges
+
+
+def _columns(table: Table, header: Row | None, rows: list[Row]) -> tuple[int, int]:
+    """Those of the sender and the receiver. pandas and R put a column of row names first, which R gives no name."""
+    firsts, names = [row.cells[0] for row in rows], header.cells if header else []
+    unique = table.width > 2 and len(set(firsts)) == len(firsts)
+    u, v = _ends(header) or (0, 1)
+    if len(names) == table.width - 1 and unique and is_count(firsts) and table.lines[-1].text.startswith('"'):
+        return u + 1, v + 1
+    named = len(names) == table.width and re.fullmatch(r"(?i)|id|index|unnamed: 0|(edge|row)[ _]?(id)?", names[0])
+    return (1, 2) if named and unique and not _ends(header) else (u, v)
 
 
 def _is_name(cell: str) -> bool:

@@ -1,4 +1,4 @@
-"""Rows of text that look like an edge list or a matrix, and are not quite: adjacency lists, tuples and counts."""
+"""Rows of text that look like an edge list or a matrix, and are not quite: adjacency lists, METIS, tuples, counts."""
 
 import ast
 import re
@@ -35,7 +35,13 @@ def adjacency_list(source: Source, lines: list[Line], layout: str | None) -> Fou
     rows = [cells_of(line) for line in lines]
     place, widths = {row[0]: index for index, row in enumerate(rows) if row}, set(map(len, rows))
     colons = all(re.match(r"[^\s:]+\s*:(\s|$)", line.text) for line in lines)
-    named = {".adjlist", ".adj"} & set(source.path.suffixes) and len(place) == len(rows)
+    named = ".adjlist" in source.path.suffixes
+    if (
+        named
+        and layout is None
+        and (len(place) < len(rows) or not all(each in place or isinstance(each, int) for row in rows for each in row))
+    ):
+        raise source.error("not every name has one line of its own. Take the spaces out of the names, or use GraphML.")
     if not (layout == "adjacency" or colons or named):
         fits = len(place) == len(rows) and all(len(set(row)) == len(row) and place.keys() >= set(row) for row in rows)
         if not fits or max(widths) < 3:
@@ -56,6 +62,17 @@ def adjacency_list(source: Source, lines: list[Line], layout: str | None) -> Fou
     edges = [(row[0], other) for row in rows for other in row[1:]]
     once = all(place.get(v, len(rows)) >= place[u] for u, v in edges)  # as networkx writes an undirected graph
     return Found("an adjacency list", list(place), edges, False if once else None)
+
+
+def metis(lines: list[Line]) -> Found | None:
+    """After a line of counts, line i has the neighbours of node i, from 1. Each link then shows at both ends."""
+    head = cells_of(lines[0])
+    if len(head) != 2 or head[0] != len(lines) - 1:
+        return None
+    edges = [(u, v) for u, line in enumerate(lines[1:], 1) for v in cells_of(line)]
+    if len(edges) / 2 != head[1] or set(edges) != {(v, u) for u, v in edges if u != v}:
+        return None
+    return Found("METIS", range(1, len(lines)), edges, False)
 
 
 def without_counts(source: Source, lines: list[Line], layout: str | None) -> list[Line]:

@@ -30,6 +30,7 @@ MARKS = {  # UTF-32 comes first, because its little-endian mark begins with that
 # A spreadsheet's error values, such as #N/A and #DIV/0!, are cells and not comments.
 SKIPPED = re.compile(r'[\s,;|"]*$|\s*"?(#(?!N/A|NV\b|NAME\?|[A-Z/0]+!)|%|//|```)')
 TRAILING_COMMENT = re.compile(r'(?<=[^\s,;|])\s+#\s[^"]*$')
+_COMMENT = re.compile(r'\s*"?(#(?!N/A|NV\b|NAME\?|[A-Z/0]+!)|%)')
 _SMALLER = "Use a part of the file, or a machine with more memory."
 
 
@@ -107,7 +108,7 @@ class Source:
     def lines(self, text: str) -> list[Line]:
         """The lines of ``text`` without comments and empty rows. There is at least one."""
         self.require(2 * len(text) + 200 * text.count("\n"))
-        self._top = text[:1_000_000].split("\n")[:200]
+        self.comments = [Line(number, line) for number, line in enumerate(text.split("\n"), 1) if _COMMENT.match(line)]
         lines = [
             Line(number, (TRAILING_COMMENT.sub("", line) if "#" in line else line).strip(" "))
             for number, line in enumerate(text.split("\n"), 1)
@@ -116,11 +117,6 @@ class Source:
         if not lines:
             raise self.error("the file is empty, or holds only comments. Check that it was saved in full.")
         return lines
-
-    def comment_above(self, line: Line) -> Line | None:
-        """The comment right above one of the first lines, if there is one."""
-        above = self._top[line.number - 2] if 1 < line.number <= len(self._top) else ""
-        return Line(line.number - 1, above) if re.match(r'\s*"?[#%]', above) else None
 
     def _unpack(self) -> bytes:
         with self.path.open("rb") as file:

@@ -82,6 +82,10 @@ class Table:
         """Whether the row has a cell for each column, and no number over a column of numbers."""
         return len(row.cells) == self.width and not any(is_number(row.cells[j]) for j in self.numeric)
 
+    def fits(self, line: Line) -> bool:
+        """Whether a line could be a row."""
+        return self._fits(self._filled(line).cells)
+
     def _separator(self, body: list[Line]) -> str:
         def splits(separator: str) -> bool:
             return 2 * sum(len(self.split(line, separator).cells) > 1 for line in body) >= len(body)

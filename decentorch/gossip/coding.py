@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from decentorch.gossip.wire import Wire
-from decentorch.links import CACHED, Differences, Link, LogBits
+from decentorch.links import CACHED, Differences, Link, LogBits, RandomLink
 from decentorch.tools.bits import reinterpret
 from decentorch.transports import Remote
 
@@ -104,11 +104,11 @@ class ValueCoding(Coding):
 
     lossy = True
 
-    def __init__(self, link: Link) -> None:
-        self.link = link
+    def __init__(self, link: Link, wire: Wire) -> None:
+        self.link, self._wire = link, wire
 
     def encode(self, values: Tensor, keys: np.ndarray, sources: Tensor | None) -> Tensor:
-        return self.link.encode(values)
+        return _encoded(self.link, values, keys, self._wire)
 
     def decode(self, messages: Tensor, keys: np.ndarray, like: Tensor) -> Tensor:
         return self.link.decode(messages, like.shape[-1], like.dtype)
@@ -120,16 +120,16 @@ class DifferenceCoding(Coding):
     lossy = True
     copies: Copies
 
-    def __init__(self, differences: Differences, *, per_link: bool) -> None:
-        self.link, self._gain, self.per_link, self.copies = differences.link, differences.gain, per_link, Copies()
-        self._room = torch.zeros(0)
+    def __init__(self, differences: Differences, wire: Wire) -> None:
+        self.link, self._gain, self.copies = differences.link, differences.gain, Copies()
+        self._wire, self.per_link, self._room = wire, wire.network.changing, torch.zeros(0)
 
     def gain(self, size: int) -> float:
         return self._gain or self.link.gain(size)
 
     def encode(self, values: Tensor, keys: np.ndarray, sources: Tensor | None) -> Tensor:
         values = values.detach() if self.unit is None else values.detach() / self.unit
-        packed = self._packed(self.copies.differences(values, keys, sources, self._rows(len(keys), values)))
+        packed = self._packed(self.copies.differences(values, keys, sources, self._rows(len(keys), values)), keys)
         if self.unit is None:
             return packed
         units = self.unit[sources].expand(*packed.shape[:-1], 1)
@@ -140,8 +140,8 @@ class DifferenceCoding(Coding):
         values = self.copies.add(keys, self._unpacked(messages[..., :end], like), self._rows(len(keys), like))
         return values if self.unit is None else values * reinterpret(messages[..., end:], like.dtype)
 
-    def _packed(self, differences: Tensor) -> Tensor:
-        packed = self.link.encode(differences)
+    def _packed(self, differences: Tensor, keys: np.ndarray) -> Tensor:
+        packed = _encoded(self.link, differences, keys, self._wire)
         shared = packed.untyped_storage().data_ptr() == differences.untyped_storage().data_ptr()
         return packed.clone() if shared else packed  # the room is used again while the message travels
 
@@ -176,7 +176,7 @@ class PackedBits(DifferenceCoding):
 
     link: LogBits
 
-    def _packed(self, differences: Tensor) -> Tensor:
+    def _packed(self, differences: Tensor, keys: np.ndarray) -> Tensor:
         self._own = self.link.encode(differences, arrived=differences), differences
         return self._own[0]
 
@@ -205,7 +205,7 @@ class UnpackedBits(DifferenceCoding):
     def decode(self, messages: Tensor, keys: np.ndarray, like: Tensor) -> Tensor:
         return super().decode(messages, keys, like) if self.per_link else messages
 
-    def _packed(self, differences: Tensor) -> Tensor:
+    def _packed(self, differences: Tensor, keys: np.ndarray) -> Tensor:
         return self.link.round_(differences)
 
     def _unpacked(self, packed: Tensor, like: Tensor) -> Tensor:
@@ -217,5 +217,15 @@ def coding_for(wire: Wire, *, exact: bool) -> Coding:
     link = None if exact else wire.network.link
     if isinstance(link, Differences):
         bits = PackedBits if isinstance(wire.transport, Remote) else UnpackedBits
-        return (bits if type(link.link) is LogBits else DifferenceCoding)(link, per_link=wire.network.changing)
-    return Coding() if link is None else ValueCoding(link)
+        return (bits if type(link.link) is LogBits else DifferenceCoding)(link, wire)
+    return Coding() if link is None else ValueCoding(link, wire)
+
+
+def _encoded(link: Link, values: Tensor, keys: np.ndarray, wire: Wire) -> Tensor:
+    """A random link's draws depend on the seed, the step and the message, and so not on who makes it or when."""
+    if not isinstance(link, RandomLink):
+        return link.encode(values)
+    draws = np.empty((len(keys), *[1] * (values.ndim - 2), values.shape[-1]), dtype=np.float32)
+    for key, row in zip(keys.tolist(), draws, strict=True):
+        np.random.default_rng([wire.network.seed, wire.step, 2, key]).random(out=row, dtype=np.float32)
+    return link.encode_with(values, torch.from_numpy(draws).to(values.device).expand_as(values))

@@ -1,5 +1,6 @@
 """One exchange: weigh the links, code the messages, deliver them, and add up what arrives."""
 
+import copy
 from typing import Any, ClassVar
 
 import torch
@@ -9,6 +10,8 @@ from decentorch.compat import objects
 from decentorch.errors import InputError
 from decentorch.gossip.coding import coding_for
 from decentorch.gossip.delivery import delivery_for
+from decentorch.gossip.late import Late
+from decentorch.gossip.rounds import Rounds
 from decentorch.gossip.weighing import Route, Weights
 from decentorch.gossip.wire import Wire
 from decentorch.network import Graphs, Network, as_network
@@ -25,16 +28,28 @@ class Gossip(nn.Module):
 
     kind: ClassVar[Kind]
     laplacian: ClassVar[bool] = False  # whether it gives (I − M)v in place of Mv
+    unweighted: ClassVar[bool] = False  # whether every link has the weight 1
+    accelerates: ClassVar[bool] = True  # whether several rounds may give a node negative weights
+    pace: Rounds | Late | None = None  # what the network's rounds, or its delays, make of an exchange
 
     def __init__(self, network: Wire | Network | Graphs, *, exact: bool = False) -> None:
         super().__init__()
         self.alone, self.exact = not isinstance(network, Wire), exact
         self.wire = network if isinstance(network, Wire) else Wire(as_network(network))
         self._assemble()
+        if self.wire.network.timing:
+            self.pace = Late(self.wire, Kind.BALANCED if self.laplacian else self.kind)
+        elif (rounds := self.wire.network.rounds) > 1:
+            later, links = [copy.copy(self) for _ in range(rounds - 1)], self.weights.links(self.wire.planned)
+            for stream in later:
+                stream._assemble()  # with copies of its own
+            self.pace = Rounds(
+                self.wire, links, self.kind, later, laplacian=self.laplacian, accelerates=self.accelerates
+            )
 
     def _assemble(self) -> None:
         self.coding = coding_for(self.wire, exact=self.exact)
-        self.weights = Weights(self.wire, self.kind, self.coding, laplacian=self.laplacian)
+        self.weights = Weights(self.wire, self.kind, self.coding, laplacian=self.laplacian, unweighted=self.unweighted)
         self.delivery = delivery_for(self.wire)
         self.started: list[tuple[Route, Tensor]] = []  # at most one; a list is quicker to set than a module's attribute
 
@@ -76,7 +91,16 @@ class Gossip(nn.Module):
         return mixed.view(values.shape)
 
     def exchange(self, values: Tensor, out: Tensor | None = None) -> Tensor:
-        """The exchange itself, without hooks or checks. The own part is summed while the rest travels."""
+        """The mix itself, without hooks or checks."""
+        if self.pace is None:
+            return self.once(values, out)
+        mixed = self.pace(self.once, values) if isinstance(self.pace, Rounds) else self.pace(values)
+        if self.delivery.fails():
+            return self._without_links(values, out)
+        return mixed if out is None else out.copy_(mixed)
+
+    def once(self, values: Tensor, out: Tensor | None) -> Tensor:
+        """One exchange. The own part is summed while the rest travels."""
         if self.delivery.fails():
             return self._without_links(values, out)
         sent = self.started.pop() if self.started else self.send(values, self.weights.route(values))
@@ -110,12 +134,16 @@ class Gossip(nn.Module):
         out = torch.empty_like(values) if out is None else out
         return out.zero_() if self.laplacian else out.copy_(values)
 
-    def node_states(self) -> list[dict[int, Tensor]]:
+    def node_states(self) -> list[Any]:
         """What each local node keeps between exchanges."""
-        return self.coding.node_states(self.wire)
+        copies = self.coding.node_states(self.wire)
+        return [list(each) for each in zip(copies, self.pace.node_states(), strict=True)] if self.pace else copies
 
-    def load_node_states(self, states: list[dict[int, Tensor]], like: Tensor) -> None:
+    def load_node_states(self, states: list[Any], like: Tensor) -> None:
         """Restore what ``node_states`` returned."""
+        if self.pace:
+            self.pace.load_node_states([more for _, more in states], like)
+            states = [copies for copies, _ in states]
         self.coding.load_node_states(states, like)
 
 
@@ -141,6 +169,20 @@ class Laplacian(Gossip):
     """v ↦ L q(v), on a weight-balanced graph. The rows of the result sum to zero."""
 
     kind, laplacian = Kind.BALANCED, True
+
+
+class Neighbours(Gossip):
+    """v ↦ Lv with a weight of 1 on each link: a node's degree times its value, less its neighbours' sum."""
+
+    kind, laplacian, unweighted = Kind.BALANCED, True, True
+
+    def degrees(self, like: Tensor) -> Tensor:
+        """The local nodes' degrees. In several rounds, all nodes count as having the highest."""
+        wire, nodes = self.wire, self.wire.transport.nodes
+        degrees = wire.topology.unweighted.load(self.kind)
+        if self.pace:
+            degrees[:] = wire.planned.unweighted.largest_in_weight
+        return by_node(torch.from_numpy(degrees[nodes.start : nodes.stop]), like)
 
 
 def by_node(values: Tensor, like: Tensor) -> Tensor:

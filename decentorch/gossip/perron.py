@@ -10,6 +10,10 @@ from decentorch.tools.devices import precise
 from decentorch.topology import Kind, cut, spectra
 
 
+class _Powers(RowStochastic):
+    accelerates = False  # d has to stay positive
+
+
 class PerronEstimate(nn.Module):
     """d_k, the diagonal of A^k, which nodes learn by v⁺ = Av from v₀ = I. It tends to A's Perron vector.
 
@@ -19,7 +23,7 @@ class PerronEstimate(nn.Module):
     def __init__(self, wire: Wire, *, exact: bool = False) -> None:
         super().__init__()
         nodes, n = wire.transport.nodes, wire.network.nodes
-        self.first, self.mix = nodes.start, None if exact else RowStochastic(wire, exact=True)
+        self.first, self.mix = nodes.start, None if exact else _Powers(wire, exact=True)
         if exact:
             present = np.flatnonzero(wire.network.present(wire.absent))
             vector = np.ones(n)

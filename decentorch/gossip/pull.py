@@ -43,6 +43,9 @@ class Pull(nn.Module):
         mixing = wire.planned if wire.bridges is None else wire.topology  # losing links only raises the eigenvalues
         if mixing.semidefinite is None:
             raise InputError(f"The weights of step {wire.step} are not symmetric. Use undirected graphs throughout.")
+        if self.mix.pace:  # each round needs the last, so none can wait. Their product has negative eigenvalues
+            self.mix.exchange(values, self.value).mul_(0.5)
+            return
         route = weights.route(values) if scales is None else weights.route_on(self._scaled(scales), values)
         if self.mix.delivery.fails():
             self.value.zero_()

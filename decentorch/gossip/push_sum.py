@@ -38,11 +38,15 @@ class PushSum(nn.Module):
             self.wire.advance()
         return mixed
 
+    def w(self, like: Tensor) -> Tensor:
+        """The weights, shaped and typed to scale the rows of ``like``."""
+        if self.weights.ndim != like.ndim or self.weights.device != like.device:
+            self.weights = self.weights.to(precise(like.device)).view(-1, *[1] * (like.ndim - 1))
+        return by_node(self.weights, like)
+
     def numerator(self, z: Tensor) -> Tensor:
         """z ↦ w·z, in place."""
-        if self.weights.ndim != z.ndim or self.weights.device != z.device:
-            self.weights = self.weights.to(precise(z.device)).view(-1, *[1] * (z.ndim - 1))
-        weights = by_node(self.weights, z)
+        weights = self.w(z)
         if self.mix.coding.per_link:  # w·z never settles on a changing graph, so the copies have to follow z
             self.mix.coding.unit = weights
         self._next = self._mix_weights.exchange(self.weights, torch.empty_like(self.weights))
@@ -56,9 +60,12 @@ class PushSum(nn.Module):
 
     def node_states(self) -> list[Any]:
         """Each local node's weight and copies."""
-        return [[w.clone(), copies] for w, copies in zip(self.weights, self.mix.node_states(), strict=True)]
+        more = [self._mix_weights.node_states()] if self.wire.network.timing else []  # weights that are under way
+        return [[w.clone(), *rest] for w, *rest in zip(self.weights, self.mix.node_states(), *more, strict=True)]
 
     def load_node_states(self, states: list[Any], like: Tensor) -> None:
         """Restore what ``node_states`` returned."""
-        self.weights = torch.stack([weight for weight, _ in states]).to(precise(like.device))
-        self.mix.load_node_states([copies for _, copies in states], like)
+        self.weights = torch.stack([state[0] for state in states]).to(precise(like.device))
+        self.mix.load_node_states([state[1] for state in states], like)
+        if self.wire.network.timing:
+            self._mix_weights.load_node_states([state[2] for state in states], like)

@@ -90,7 +90,8 @@ class Route:
 class Weights:
     """One kind of weights on a wire. A route is worked out once, and kept for as long as its topology is."""
 
-    def __init__(self, wire: Wire, kind: Kind, coding: Coding, *, laplacian: bool) -> None:
+    def __init__(self, wire: Wire, kind: Kind, coding: Coding, *, laplacian: bool, unweighted: bool = False) -> None:
+        self._unweighted = unweighted
         self.wire, self.kind, self.coding, self.laplacian = wire, kind, coding, laplacian
         self._routes: WeakKeyDictionary[Topology, Route] = WeakKeyDictionary()
         self._require()
@@ -101,8 +102,12 @@ class Weights:
         route = self._routes.get(wire.topology)
         if route is None or route.own_weights.dtype != like.dtype or route.own_weights.device != like.device:
             self._require(wire.planned)
-            route = self._routes[wire.topology] = self.route_on(wire.topology, like)
+            route = self._routes[wire.topology] = self.route_on(self.links(wire.topology), like)
         return route
+
+    def links(self, topology: Topology) -> Topology:
+        """A step's links with the weights that are used."""
+        return topology.unweighted if self._unweighted else topology
 
     def route_on(self, topology: Topology, like: Tensor) -> Route:
         """A new route over other links or weights."""

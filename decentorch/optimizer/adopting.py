@@ -56,18 +56,19 @@ def owner(groups: Iterable[Mapping[str, Any]], model: nn.Module | None = None) -
     return model if isinstance(model, Replicas) else [model]
 
 
-def method_for(built: optim.Optimizer, algorithm: Algorithm) -> tuple[Algorithm, dict[str, Any]]:
+def method_for(built: optim.Optimizer, algorithm: Algorithm, proximal: bool) -> tuple[Algorithm, dict[str, Any]]:
     """The method with this optimizer as its local step, and the settings that go beside it."""
     kind, name = type(built), type(built).__name__
     settings = {key: built.defaults[key] for key in _SETTINGS if built.defaults.get(key) is not None}
     if settings.get("lr") is None:
         raise InputError(f"This {name} has no lr. Give it one.")
-    if not isinstance(algorithm, LocalStep):
+    if proximal or getattr(algorithm, "prox", None) or not isinstance(algorithm, LocalStep):
         extras = (group.get(key) for group in built.param_groups for key in ("nesterov", "dampening", "maximize"))
         if kind is not optim.SGD or any(extras) or built.state:
             raise InputError(
-                f"{algorithm.name} has no local optimizer, so it can only take the lr, momentum and weight_decay of a "
-                f"plain SGD that has not stepped, and not this {name}. Use push_pull, dgd or exact_diffusion."
+                f"{algorithm.name}{' with a prox' * proximal} has no local optimizer, so it can only take the lr, "
+                f"momentum and weight_decay of a plain SGD that has not stepped, and not this {name}. Use push_pull, "
+                "dgd or exact_diffusion, with no prox."
             )
         return algorithm, settings
     if algorithm.optimizer or algorithm.local_options:

@@ -38,6 +38,8 @@ def checked(settings: dict[str, Any], algorithm: Algorithm, nodes: int) -> dict[
         momentum = check_momentum(algorithm, given, nodes)
         if algorithm.has_momentum:  # its absence tells OneCycleLR that there is none to cycle
             settings |= {"momentum": momentum, "momentum_scheduled": callable(given)}
+    if not isinstance(settings.get("prox", True), bool):
+        raise InputError(f"A group has prox={settings['prox']!r}. Give it to the optimizer, and False to other groups.")
     if "weight_decay" in settings:
         settings["weight_decay"] = positive("weight_decay", settings["weight_decay"], or_zero=True)
     return settings

@@ -21,9 +21,10 @@ from decentorch.network import Graphs, Network, as_network
 from decentorch.optimizer import adopting, consensus, groups, guards, saved, seeds
 from decentorch.optimizer.models import Models
 from decentorch.optimizer.stepper import Stepper, identity
+from decentorch.prox import ProxLike
 from decentorch.replicas.replicas import Replicas
 from decentorch.transports import Transport, connect
-from decentorch.transports.job import connect_peers, has_peers
+from decentorch.transports.job import connect_peers, has_peers, processes
 
 log = logging.getLogger("decentorch")
 
@@ -46,6 +47,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         lr: The step size: one number, or one for each node of the whole network.
         momentum: One number, one for each node, or a function of the step.
         weight_decay: Adds (weight_decay/2)·‖x‖² to the objective. AdamW decays in its own way instead.
+        prox: Adds a term that is not smooth, or a constraint: one of ``decentorch.prox``, or a function of a node's
+            trained parameters as one vector, and α. A group with ``"prox": False`` is left out.
         param_groups: Dicts as in ``torch.optim``, whose ``"params"`` are names or any node's tensors.
             The remaining parameters form a last group.
         timeout: How many seconds to wait for another process. Unset, 300 under ``torchrun`` and 30 with peers.
@@ -80,6 +83,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         timeout: float | None = None,
         peers: Sequence[str] | None = None,
         bridge: bool = True,
+        prox: ProxLike | None = None,
         **unknown: Any,
     ) -> None:
         adopting.refuse_misplaced({"models": models, "network": network, "algorithm": algorithm}, unknown)
@@ -90,6 +94,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         elif listed and (own := adopting.as_groups(models := list(models))):  # type: ignore[arg-type]
             models, given = adopting.owner(own), (own if isinstance(models[0], dict) else []) + given
         self._models, self.network, self.algorithm = Models(models), as_network(network), as_algorithm(algorithm)
+        if prox is not None:
+            self.algorithm = self.algorithm.proximal(prox)
         defaults = groups.defaults(self.algorithm, self.network.nodes, lr, momentum, weight_decay)
         transport = self._connect(defaults, None if timeout is None else positive("timeout", timeout), peers, bridge)
         schedule = momentum if callable(momentum) else None
@@ -139,11 +145,11 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         Args:
             optimizer, network, algorithm: A method without a local step takes a plain SGD's settings.
             model: The module with the parameters. It is needed only if the optimizer does not train all of them.
-            **options: ``timeout``, ``peers`` and ``bridge``.
+            **options: ``timeout``, ``peers`` and ``bridge``; and ``prox`` with a plain SGD.
         """
         if isinstance(optimizer, cls) or not isinstance(optimizer, torch.optim.Optimizer):
             raise InputError(f"wrap takes a torch optimizer such as AdamW(model.parameters()), not {optimizer!r}.")
-        method, settings = adopting.method_for(optimizer, as_algorithm(algorithm))
+        method, settings = adopting.method_for(optimizer, as_algorithm(algorithm), options.get("prox") is not None)
         models = adopting.owner(optimizer.param_groups, model)
         stepped = any(state.get("step", 1) for state in optimizer.state.values() if isinstance(state, dict))
         if stepped and isinstance(models, Replicas):
@@ -161,6 +167,10 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         if algorithm.needs.doubly or algorithm.needs.balanced:  # they scale by all nodes' largest setting
             facts["lr and momentum (or one list for all nodes)"] = str(
                 groups.per_node(defaults, algorithm, network.nodes)
+            )
+        if network.timing and (len(models) < network.nodes and (processes() > 1 or has_peers(peers))):
+            raise InputError(
+                f"{network} simulates delays, for which one process has to hold all nodes. Leave them out."
             )
         if has_peers(peers, holds_all=len(models) == network.nodes):
             algorithm.require(network)

@@ -13,6 +13,7 @@ from decentorch.algorithms import Algorithm
 from decentorch.algorithms.local_step import LocalStep
 from decentorch.engine import check_absence, warn_of_hazards
 from decentorch.engine.torch_local import is_stock
+from decentorch.errors import InputError
 from decentorch.gossip.wire import Wire
 from decentorch.network import Network
 from decentorch.optimizer import groups, handover
@@ -67,7 +68,9 @@ class Stepper:
     def contents(self, *, with_types: bool = False) -> list[str]:
         """Which parameter is trained in which group."""
         return [
-            f"{name} trained in group {index}" + (f" in {bucket.x.dtype}" if with_types else "")
+            f"{name} trained in group {index}"
+            + " without the prox" * (bucket.engine.algorithm is not self.algorithm)
+            + f" in {bucket.x.dtype}" * with_types
             for bucket in self.buckets.values()
             for index, names in bucket.members.items()
             for name in names
@@ -203,12 +206,22 @@ class Stepper:
             before.adopt()
             return before
         lrs = [groups.first_lr(self.groups[index]) for index in members]
-        bucket = Bucket(self.models, members, self.algorithm, self.wire, lrs)
+        bucket = Bucket(self.models, members, self._method_of(min(members)), self.wire, lrs)
         if before and same:
             bucket.engine.load_node_states(before.engine.node_states())
         elif before:
             bucket.inherit(before.legacy())
         return bucket
+
+    def _method_of(self, index: int) -> Algorithm:
+        """The method for a group, which may have opted out of the prox."""
+        if not (prox := getattr(self.algorithm, "prox", None)):
+            return self.algorithm
+        if not self.groups[index].get("prox", True):
+            return self.algorithm.proximal(None)
+        if not prox.separable and sum(self.groups[min(each)].get("prox", True) for each in self._members()) > 1:
+            raise InputError(f"{prox} acts on one vector, which has to be one group. Give the others 'prox': False.")
+        return self.algorithm
 
     def _compare_loads(self) -> None:
         """If any rank was given another node's state, all start the method afresh."""

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from decentorch.errors import InputError
+from decentorch.prox import Prox
 
 
 class Problem(ABC):
     """F = (1/n) Σ f_i. Iterates are ``[nodes, settings, size]``, so that many runs advance together."""
 
     cost = math.inf  # about how many operations all gradients of one setting take
+    prox: Prox | None = None  # a term r beside F. It is part of the loss, and no part of the gradients
 
     @property
     def start(self) -> Tensor:
@@ -34,6 +36,11 @@ class Problem(ABC):
     def nodes(self) -> int:
         """n."""
         return len(self.start)
+
+    @property
+    def samples(self) -> int:
+        """How many gradients of single terms one pass over the data evaluates."""
+        return self.nodes
 
     @abstractmethod
     def gradients(self, x: Tensor) -> Tensor:
@@ -62,7 +69,7 @@ class Problem(ABC):
         raise InputError(f"{type(self).__name__} cannot leave nodes out. Give it a method among(nodes).")
 
     def estimator(self, kind: str, *, batch: int, seed: int) -> "Estimator":
-        """A source of ``"full"``, ``"sampled"`` or ``"saga"`` gradients for one run."""
+        """A source of ``"full"``, ``"sampled"``, ``"saga"`` or ``"sarah"`` gradients for one run."""
         if kind != "full":
             raise InputError(
                 f"{type(self).__name__} has no samples to draw {kind} gradients from. "

@@ -94,5 +94,33 @@ class SAGA(Sampled):
             self.table, self.mean = self.table[:, settings], self.mean[:, settings]
 
 
+class SARAH(Sampled):
+    """The full gradient at the start of a cycle, and then v⁺ = v + g_S(x) − g_S(x⁻) on a fresh batch S.
+
+    A cycle has as many steps as the largest node has batches.
+    """
+
+    _calls = 0
+
+    def __call__(self, x: Tensor) -> Tensor:
+        problem = self.problem
+        if self._calls % -(-int(problem.sizes.max()) // self._batch) == 0:
+            slopes = problem.slope(problem.design.scores(x), problem.targets)
+            self.data, self.epochs = problem.design.combine(slopes, problem.weight, x, 0.0), self.epochs + 1
+        else:
+            _, rows, slopes = self._sample(torch.cat([x, self.before], 1))
+            now, earlier = slopes.chunk(2, 1)
+            self._add(self.data, (now - earlier) * self._stands_for, rows)
+            self.epochs += self._per_call
+        self.before: Tensor = x.clone()
+        self._calls += 1
+        base, scale = problem.penalty(x)
+        return self.data.add(base, alpha=scale)
+
+    def keep(self, settings: Tensor) -> None:
+        if self._calls:
+            self.data, self.before = self.data[:, settings], self.before[:, settings]
+
+
 def _by_slot(slopes: Tensor) -> Tensor:
     return slopes.mT.reshape(-1, slopes.shape[1], 1)

@@ -11,7 +11,7 @@ from decentorch.tools import memory
 
 
 def synthetic_logistic(
-    nodes: int, *, samples: int = 5, features: int = 10, l2: float = 0.01, seed: int = 0
+    nodes: int, *, samples: int = 5, features: int = 10, l2: float = 0.01, l1: float = 0.0, seed: int = 0
 ) -> Logistic:
     """Standard normal features with a bias, and labels from a noisy hidden hyperplane.
 
@@ -22,11 +22,11 @@ def synthetic_logistic(
     rng = np.random.default_rng(whole("seed", seed, 0))
     points = rng.normal(size=(count, features))
     labels = np.where(points @ rng.normal(size=features) + rng.logistic(size=count) > 0, 1.0, -1.0)
-    return Logistic(np.c_[points, np.ones(count)], labels, nodes, l2=l2)
+    return Logistic(np.c_[points, np.ones(count)], labels, nodes, l2=l2, l1=l1)
 
 
 def mnist_logistic(
-    nodes: int = 16, folder: str | os.PathLike[str] | None = None, *, l2: float = 1 / 12_000
+    nodes: int = 16, folder: str | os.PathLike[str] | None = None, *, l2: float = 1 / 12_000, l1: float = 0.0
 ) -> Logistic:
     """MNIST's 2s (+1) against its 6s (−1), in file order: 12,000 to train on and the other 1,866 to test.
 
@@ -40,4 +40,4 @@ def mnist_logistic(
     rows = np.c_[images[chosen].reshape(chosen.sum(), -1), np.ones(chosen.sum())]
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     labels = np.where(digits[chosen] == 2, 1.0, -1.0)
-    return Logistic(rows[:12_000], labels[:12_000], nodes, l2=l2, test=(rows[12_000:], labels[12_000:]))
+    return Logistic(rows[:12_000], labels[:12_000], nodes, l2=l2, l1=l1, test=(rows[12_000:], labels[12_000:]))

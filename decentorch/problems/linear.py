@@ -14,12 +14,13 @@ from torch import Tensor
 from decentorch.errors import InputError, lookup, positive, whole
 from decentorch.problems.base import Estimator, Problem
 from decentorch.problems.design import Design, as_matrix
-from decentorch.problems.estimators import SAGA, Sampled
+from decentorch.problems.estimators import SAGA, SARAH, Sampled
 from decentorch.problems.newton import newton
+from decentorch.prox import L1
 
 
 class LinearModel(Problem):
-    """F(x) = scale · (mean loss of the scores a·x over all samples) + ½ Σ l2·x², in float64.
+    """F(x) = scale · (mean loss of the scores a·x over all samples) + ½ Σ l2·x² + Σ l1·|x|, in float64.
 
     Each node gets consecutive rows. Every sample weighs the same, also where the nodes' shares differ.
 
@@ -28,12 +29,14 @@ class LinearModel(Problem):
         targets: ``[samples]``; ±1 for classification.
         nodes: How many nodes share the rows evenly, or the number of rows of each.
         l2: One weight, or one for each feature. Unset, it is 1/samples.
+        l1: The same for the L1 term, which needs a method with a proximal form.
         scale: Multiplies the mean loss. The samples of one node give the papers' sums.
         test: Features and targets to measure accuracy on, in place of the training samples.
         device: Where runs take place. Unset, it is torch's default device.
     """
 
     classifies: ClassVar[bool] = True
+    _l1: Any = 0.0
 
     def __init__(
         self,
@@ -42,6 +45,7 @@ class LinearModel(Problem):
         nodes: int | Sequence[int],
         *,
         l2: float | Sequence[float] | None = None,
+        l1: float | Sequence[float] = 0.0,
         scale: float = 1.0,
         test: tuple[Any, Any] | None = None,
         device: torch.device | str | None = None,
@@ -55,10 +59,8 @@ class LinearModel(Problem):
                 f"{count} samples cannot be dealt to {len(nodes)} nodes in shares of {min(nodes)} to {max(nodes)}. "
                 "Give each node at least one sample, and use each sample once."
             )
-        weights = np.ravel(1 / count if l2 is None else l2)
-        if len(weights) not in (1, size):
-            raise InputError(f"l2 has {len(weights)} values for {size} features. Give one, or one for each.")
-        self._l2 = np.broadcast_to([positive("l2", each, or_zero=True) for each in weights.tolist()], size)
+        self._l2, self._l1 = _weights("l2", 1 / count if l2 is None else l2, size), _weights("l1", l1, size)
+        self.prox = L1(self._l1.copy()) if self._l1.any() else None
         self._device = torch.device(device or torch.get_default_device())
         self._test = self._checked(*test)[0] if test else rows
         self.weight = positive("scale", scale) * len(nodes) / count  # of one sample in its node's f_i
@@ -105,7 +107,14 @@ class LinearModel(Problem):
     def gradients(self, x: Tensor) -> Tensor:
         return self.design.combine(self.slope(self.design.scores(x), self.targets), self.weight, *self.penalty(x))
 
+    @property
+    def samples(self) -> int:
+        return int(self.sizes.sum())
+
     def loss(self, points: Tensor) -> Tensor:
+        return self._smooth_loss(points) + (self.prox.value(points) if self.prox else 0)
+
+    def _smooth_loss(self, points: Tensor) -> Tensor:
         data = self.value(scores_of(self._rows, points), self._targets).sum(1).to(points) * self.weight / self.nodes
         return data + points.square() @ points.new_tensor(self._l2) / 2
 
@@ -123,7 +132,7 @@ class LinearModel(Problem):
                 parts = self.value(z, self._targets), slopes, *torch.autograd.grad(slopes.sum(), z)
             return [part.detach().numpy() * self.weight / self.nodes for part in parts]
 
-        solution = newton(self._rows, derivatives, self._l2)
+        solution = newton(self._rows, derivatives, self._l2, self._l1)
         return None if solution is None else self.start.new_tensor(solution)
 
     def among(self, nodes: Sequence[int]) -> Self:
@@ -135,7 +144,7 @@ class LinearModel(Problem):
         return part
 
     def estimator(self, kind: str, *, batch: int, seed: int) -> Estimator:
-        source = lookup("kind of gradients", kind, {"full": None, "sampled": Sampled, "saga": SAGA})
+        source = lookup("kind of gradients", kind, {"full": None, "sampled": Sampled, "saga": SAGA, "sarah": SARAH})
         return source(self, batch, seed) if source else Estimator(self)
 
 
@@ -173,6 +182,12 @@ class LeastSquares(LinearModel):
 
     def slope(self, scores: Tensor, targets: Tensor) -> Tensor:
         return scores.sub_(targets).mul_(2)
+
+
+def _weights(name: str, given: Any, size: int) -> np.ndarray:
+    if len(weights := np.ravel(given)) not in (1, size):
+        raise InputError(f"{name} has {len(weights)} values for {size} features. Give one, or one for each.")
+    return np.broadcast_to([positive(name, each, or_zero=True) for each in weights.tolist()], size)
 
 
 def scores_of(rows: Any, points: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from decentorch.errors import InputError
 from decentorch.problems.base import Problem
+from decentorch.prox import ProxLike, as_prox
 
 
 class Objective(Problem):
@@ -19,6 +20,7 @@ class Objective(Problem):
             once. Or a list with anything for each node, such as ``range(n)``, which runs them in turn.
         start: x₀, one vector or one for each node. Its type and device are the run's; exactness needs float64.
         optimum: x*, if it is known. Without it, runs are scored by their stationarity.
+        prox: A term r or a constraint, as for ``DecentralizedOptimizer``. The objective is then F + r.
 
     >>> centres = torch.tensor([[0.0], [4.0]], dtype=torch.float64)
     >>> problem = Objective(lambda x, c: (x - c).square().sum(), centres, start=centres[0])
@@ -33,7 +35,10 @@ class Objective(Problem):
         data: Tensor | tuple[Tensor, ...] | Sequence[Any],
         start: Tensor,
         optimum: Tensor | None = None,
+        *,
+        prox: ProxLike | None = None,
     ) -> None:
+        self.prox = as_prox(prox)
         self._loss, self._data, self._stacked = loss, data, isinstance(data, Tensor | tuple)
         if isinstance(data, tuple) and len({len(part) for part in data}) != 1:
             raise InputError(f"The data's tensors have {[len(part) for part in data]} rows. Give each one row a node.")
@@ -66,10 +71,11 @@ class Objective(Problem):
             return torch.autograd.grad(self._values(x).sum(), x)[0].contiguous()
 
     def loss(self, points: Tensor) -> Tensor:
-        return self._values(points.expand(self.nodes, -1, -1)).mean(0).detach()
+        smooth = self._values(points.expand(self.nodes, -1, -1)).mean(0).detach()
+        return smooth + self.prox.value(points) if self.prox else smooth
 
     def among(self, nodes: Sequence[int]) -> "Objective":
-        return Objective(self._loss, [self._each[node] for node in nodes], self.start[list(nodes)])
+        return Objective(self._loss, [self._each[node] for node in nodes], self.start[list(nodes)], prox=self.prox)
 
     def _values(self, x: Tensor) -> Tensor:
         if self._batches:

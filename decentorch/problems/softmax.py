@@ -12,6 +12,7 @@ from decentorch.errors import InputError
 from decentorch.problems.base import Estimator
 from decentorch.problems.linear import LinearModel, scores_of
 from decentorch.problems.newton import Solve, conjugate_gradients, minimise
+from decentorch.prox import L1
 
 
 class Softmax(LinearModel):
@@ -35,6 +36,7 @@ class Softmax(LinearModel):
     def _deal(self, rows: Any, targets: np.ndarray, sizes: np.ndarray) -> None:
         super()._deal(rows, targets, sizes)
         self._start, self.cost = self.start.repeat(1, self.classes), self.cost * self.classes
+        self.prox = L1(np.tile(self._l1, self.classes)) if self.prox else None
 
     def value(self, scores: Tensor, targets: Tensor) -> Tensor:
         by_class = scores.unflatten(-2, (-1, self.classes))
@@ -47,7 +49,7 @@ class Softmax(LinearModel):
     def gradients(self, x: Tensor) -> Tensor:
         return super().gradients(self.by_class(x)).reshape(x.shape)
 
-    def loss(self, points: Tensor) -> Tensor:
+    def _smooth_loss(self, points: Tensor) -> Tensor:
         data = self.value(scores_of(self._rows, self.by_class(points)), self._targets).sum(1).to(points)
         return (
             data * self.weight / self.nodes + points.square() @ points.new_tensor(np.tile(self._l2, self.classes)) / 2
@@ -73,19 +75,24 @@ class Softmax(LinearModel):
         def local(x: np.ndarray) -> tuple[np.ndarray, Solve]:
             chances = special.softmax(rows @ x.reshape(shape).T, 1)
 
-            def product(v: np.ndarray) -> np.ndarray:
-                moved = chances * (rows @ v.reshape(shape).T)
-                return share * (rows.T @ (moved - chances * moved.sum(1, keepdims=True))).T.ravel() + l2 * v
+            def solve(gradient: np.ndarray, free: np.ndarray) -> np.ndarray:
+                def product(part: np.ndarray) -> np.ndarray:
+                    v = np.zeros(len(x))
+                    v[free] = part
+                    moved = chances * (rows @ v.reshape(shape).T)
+                    return (share * (rows.T @ (moved - chances * moved.sum(1, keepdims=True))).T.ravel() + l2 * v)[free]
 
-            diagonal = share * ((rows * rows).T @ (chances * (1 - chances))).T.ravel() + l2
-            gradient = share * (rows.T @ (chances - hot)).T.ravel() + l2 * x
-            return gradient, lambda g: conjugate_gradients(product, diagonal, g)
+                diagonal = share * ((rows * rows).T @ (chances * (1 - chances))).T.ravel() + l2
+                return conjugate_gradients(product, diagonal[free], gradient)
 
-        solution = minimise(lambda x: float(self.loss(torch.from_numpy(x)[None])), local, len(l2))
+            return share * (rows.T @ (chances - hot)).T.ravel() + l2 * x, solve
+
+        l1 = np.tile(self._l1, self.classes)
+        solution = minimise(lambda x: float(self._smooth_loss(torch.from_numpy(x)[None])), local, l1)
         if solution is None:
             return None
-        by_class = solution.reshape(shape)  # without an L2 term, adding one vector to all classes changes nothing
-        return self.start.new_tensor((by_class - by_class.mean(0)).ravel())
+        by_class = solution.reshape(shape)  # without any penalty, adding one vector to all classes changes nothing
+        return self.start.new_tensor((by_class - by_class.mean(0) * (self._l1 == 0)).ravel())
 
     def _hot(self, targets: Tensor) -> Tensor:
         return targets.unsqueeze(-2) == torch.arange(self.classes, device=targets.device)[:, None]

@@ -3,7 +3,7 @@
 import enum
 import numbers
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import networkx as nx
@@ -47,6 +47,17 @@ class Topology:
         links = self.adjacency(self.weights[kind])
         laplacian = sparse.diags_array(self.load(kind)) - links
         return (laplacian if kind is Kind.BALANCED else sparse.eye_array(self.nodes) - laplacian).tocsr()
+
+    def stochastic(self, kind: Kind) -> sparse.csr_array:
+        """The same, with I − L/(2·largest in-weight) for a Laplacian."""
+        if kind is not Kind.BALANCED:
+            return self.matrix(kind)
+        return sparse.eye_array(self.nodes, format="csr") - self.matrix(kind) / (2 * self.largest_in_weight or 1)
+
+    @cached_property
+    def unweighted(self) -> "Topology":
+        """The links that have a doubly stochastic weight, with balanced weights of 1."""
+        return replace(self, weights={Kind.BALANCED: (self.weights[Kind.DOUBLY] > 0).astype(float)})
 
     def adjacency(self, values: np.ndarray | None = None) -> sparse.csr_array:
         """The links as a matrix [receiver, sender] of ``values``, or of ones."""

@@ -9,7 +9,7 @@ import torch
 
 import decentorch as dt
 from decentorch.errors import HazardWarning, InputError
-from decentorch.links import Clip, Differences, LogBits, LogQuantizer, TopK
+from decentorch.links import Clip, Differences, LogBits, LogQuantizer, RandomK, StochasticBits, TopK
 from tests.common import (
     DIGRAPH,
     METHODS,
@@ -19,6 +19,7 @@ from tests.common import (
     UNDIRECTED,
     N,
     Quadratic,
+    lasso,
     network_for,
     settings_for,
     weights,
@@ -46,6 +47,9 @@ CONDITIONS = {
         dt.Network.from_weights(balanced=dt.weights.balance(DIGRAPH)) if name == "hbnp_gt" else dt.Network(DIGRAPH)
     ),
     "leaving, undirected": lambda name: dt.Network(UNDIRECTED),
+    "3 rounds": lambda name: network_for(name, rounds=3),
+    "asynchronous": lambda name: network_for(name, delay=2, loss=0.2, activity=0.8),
+    "L1 term": network_for,
 }
 
 
@@ -67,6 +71,8 @@ def outcome(name, condition):
     problem, settings = Quadratic(), settings_for(name)
     models = problem.models()
     try:
+        if condition == "L1 term":
+            settings["prox"], problem.optimum = dt.prox.L1(0.1), lambda _: lasso(problem, 0.1)
         optimizer = dt.DecentralizedOptimizer(models, CONDITIONS[condition](name), name, **settings)
         errors = []
         if condition.startswith("leaving"):
@@ -92,9 +98,10 @@ def test_the_table(name, condition, claim):
     assert outcome(name, condition) == claim
 
 
-def test_top_k_differences_are_exact():
+@pytest.mark.parametrize("link", [TopK(1), RandomK(2), StochasticBits(4), StochasticBits(3)], ids=str)
+def test_sparse_and_random_differences_are_exact(link):
     problem = Quadratic()
-    models, network = problem.models(), dt.Network(DIGRAPH, link=Differences(TopK(1)))
+    models, network = problem.models(), dt.Network(DIGRAPH, link=Differences(link))
     assert problem.solve(models, dt.DecentralizedOptimizer(models, network, lr=0.02)) < 1e-10
 
 
@@ -110,6 +117,8 @@ def test_top_k_differences_are_exact():
         LogBits(2, 512),
         LogBits(3),
         TopK(0.3),
+        RandomK(0.5),
+        StochasticBits(3),
         LogQuantizer(0.55),
         LogQuantizer(0.7),
         LogQuantizer(1),

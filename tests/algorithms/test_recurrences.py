@@ -22,6 +22,7 @@ WITH_MOMENTUM = [name for name in METHODS if BY_NAME[name].has_momentum]
 def follow(name, lr, momentum, *, stacked=False, network=None, matrices=None, **options):
     """Assert that the first 50 iterates are the reference's."""
     problem, options = Quadratic(), OPTIONS.get(name, {}) | options
+    problem.start[1:] = problem.start[0] if name == "admm" else problem.start[1:]
     A, B = reference.uniform(DIGRAPH)
     adjacency = dt.weights.balance(DIGRAPH).toarray()
     given = {"A": lambda k: A, "B": lambda k: B, "W": reference.metropolis(UNDIRECTED)}
@@ -64,7 +65,7 @@ def test_iterates_with_nesterovs_schedule(name):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in METHODS if name not in ("gp", "extra", "nids", "push_pull", "exact_diffusion")]
+    "name", [name for name in METHODS if name != "gp" and "step_first" in BY_NAME[name]().stepping_first().options()]
 )
 def test_iterates_when_stepping_first(name):
     follow(name, **settings_for(name), step_first=True)
@@ -104,7 +105,21 @@ def test_exact_methods_reach_the_optimum(name, per_node):
     assert problem.solve(models, dt.DecentralizedOptimizer(models, network_for(name), name, **settings)) < 1e-10
 
 
-@pytest.mark.parametrize("name", ["gp", "dgd"])
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("admm", {"rho": 0.7, "relaxation": 0.8, "local_steps": 1}), ("proxskip", {"p": 0.6}), ("qgm", {"nu": 0.5})],
+)
+def test_iterates_with_a_methods_own_options(name, options):
+    follow(name, **settings_for(name), **options)
+
+
+def test_quasi_global_momentum_survives_a_step_size_of_zero():
+    problem = Quadratic()
+    optimizer = dt.DecentralizedOptimizer(models := problem.models(), UNDIRECTED, "qgm", lr=0.0, momentum=0.9)
+    np.testing.assert_allclose(problem.run(models, optimizer, 200), [problem.start.mean(0)] * N, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["gp", "dgd", "qgm"])
 def test_methods_without_tracking_stall(name):
     problem = Quadratic()
     models = problem.models()

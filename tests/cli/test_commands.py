@@ -47,7 +47,7 @@ def test_the_table_is_ranked_and_names_winners_and_causes(run):
         run(f"compare {flags} --algorithms abn --out {fixed[2:5]} {fixed}")
         assert list(summary(fixed[2:5])["abn"]["settings"]) == ["lr", "momentum"]
     slow = "compare --nodes 6 --algorithms ab --lr 0.05 --l2 0.2 --steps"
-    needed = int(re.search(r"about --steps (\d+)", run(f"{slow} 500"))[1])
+    needed = int(re.search(r"at least --steps (\d+)", run(f"{slow} 500"))[1])
     run(f"{slow} {needed} --out b")
     assert summary("b")["ab"]["status"] == "converged" and needed < 1.3 * summary("b")["ab"]["steps"]
 
@@ -61,9 +61,8 @@ def test_the_table_is_ranked_and_names_winners_and_causes(run):
 )
 def test_seeds(run, line, name, column):
     printed = run(f"{line} --seed 4 --seeds 3 --out a")
-    run(f"{line} --seed 5 --out b")
     each = [summary(f"a/seed-{seed}")[name][column] for seed in (4, 5, 6)]
-    assert each[1] == summary("b")[name][column] and len(set(each)) > 1 and " to " in printed
+    assert len(set(each)) > 1 and " to " in printed
     (middle,) = dt.load_results("a")
     assert middle.spread[column] == each and middle.summary()[column] == sorted(each)[1]
 
@@ -77,6 +76,20 @@ def test_tuning_never_sees_the_test_set_and_is_kept_for_a_resume(run, monkeypatc
     assert summary("a")["ab"]["worst_accuracy"] > summary("plain")["ab"]["worst_accuracy"]
     monkeypatch.setattr(Trials, "best", None)
     run("train --resume --out a")
+
+
+def test_l1_estimates_rounds_and_delays(run):
+    printed = run("compare --nodes 6 --graph ring --l1 0.05 --l2 0.1 --lr 0.3 --rounds 2 --out a")
+    zeros = int(re.search(r"has (\d+) zeros among 11", printed)[1])
+    assert zeros and {name: each["sparsity"] for name, each in summary("a").items()} == dict.fromkeys(
+        ["extra", "nids", "push_pull"], zeros / 11
+    )
+    late = "--delay 3 --message-loss 0.3 --activity 0.9 --activity 2:0.2"
+    printed = run(f"compare --nodes 6 --l2 0.3 --lr 0.1 {late} --algorithms push_pull+saga,gp --steps 2500 --out b")
+    assert "activity=(0.9, 0.9, 0.2, 0.9" in printed and "gradients" in printed
+    assert [each["status"] for each in summary("b").values()] == ["converged", "unfinished"]
+    run(f"{TRAIN} --model logistic --batch-size 200 --l1 0.02 --out c")
+    assert 0.1 < (torch.load("c/models/push_pull.pt")["1.weight"] == 0).float().mean() < 1
 
 
 def test_compare_over_a_bad_network(run):

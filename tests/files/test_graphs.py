@@ -2,6 +2,7 @@
 
 import io
 import json
+from functools import partial
 
 import networkx as nx
 import numpy as np
@@ -60,6 +61,8 @@ SAME = {
     + "".join(f"edge [ source {u} target {v} ] " for u, v in EDGES * 2)
     + "]",
     **{key: json.dumps(nx.node_link_data(nx.DiGraph(EDGES), edges=key), indent=1) for key in ("links", "edges")},
+    "R's row names": '"","V1","V2"\n' + "".join(f'"{i}",{u},{v}\n' for i, (u, v) in enumerate(EDGES, 1)),
+    "R's short header": '"from" "to"\n' + "".join(f'"{i}" {u} {v}\n' for i, (u, v) in enumerate(EDGES, 1)),
     "json pairs": json.dumps(EDGES),
     "adjacency list": "0: 1 2\n1: 2\n2: 3\n3: 0\n",
     "line of counts": "4\n5\n" + LIST,
@@ -110,7 +113,17 @@ def test_what_networkx_and_scipy_write(read, tmp_path):
     assert nx.utils.graphs_equal(read("0 1 2 3\n1 2\n2\n3\n"), nx.Graph([(0, 1), (0, 2), (0, 3), (1, 2)]))
 
 
+def test_names_with_spaces_are_not_taken_apart(tmp_path):
+    for write, name in ((nx.write_adjlist, "a.adjlist"), (partial(nx.write_edgelist, data=False), "a.txt")):
+        write(nx.davis_southern_women_graph(), tmp_path / name)
+        with pytest.raises(InputError, match="spaces"):
+            read_graph(tmp_path / name, directed=False)
+
+
 def test_lines_of_counts(read):
+    assert nx.utils.edges_equal(
+        read("4 5\n2 3 4\n1 3\n1 2 4\n1 3\n").edges, [(u + 1, v + 1) for u, v in EDGES]
+    )  # METIS
     star = "6 5\n" + "".join(f"1 {leaf}\n" for leaf in range(2, 7))
     assert nx.utils.graphs_equal(read(star, directed=False, layout="counted"), nx.star_graph(range(1, 7)))
     assert len(read(star, directed=False, layout="edges").edges) == 6

@@ -84,6 +84,7 @@ SAME = {
     "npz unnamed": (saved(X, [True, False, True]), {}),
     "npz label": (saved(X=X, y=[0, 0, 1], kind=[b"b", b"a", b"b"]), {"label": "kind"}),
     "an ID": ("PatientId,a,b,y\n907,1.5,-2,1\n33,0.25,1234.5,0\n5,0,4,1\n", {}),
+    "an index saved twice": (",Unnamed: 0,a,b,y\n0,0,1.5,-2,1\n1,1,0.25,1234.5,0\n2,2,0,4,1\n", {}),
     "ignored": ("907,1.5,-2,1\n33,0.25,1234.5,0\n5,0,4,1\n", {"ignore": [1]}),
     "a header with a hash": ("# of visits,b,y\n" + BARE, {"header": True, "label": "y"}),
     "savetxt's header": ("# a,b,y\n" + BARE, {"label": "y"}),
@@ -124,6 +125,9 @@ REFUSED = [
     ("x,z,no\n1,2,no\n3,4,yes\n5,6,no\n", {}, "line 1: in column 1, 'x'"),
     ("NA,NA,NA\n" + BARE, {}, "line 1: .*missing"),
     ("a,y\n$5,0\n$7,1\n$9,1\n", {}, "line 2: .*'.5' is not a number.*--ignore 1"),
+    ("a,y\n" + "5%,0\n7%,1\n" * 9, {}, "'5%' is not a number"),
+    ("a,y\n" + "5,0\nNone,1\n7,1\n" * 9, {}, "'None' is a missing value"),
+    ("length,spam\n0.5,spam\n0.7,ham\n0.1,spam\n0.3,ham\n", {}, "pass --header"),
     ('{"a": [1, 2]}', {}, "JSON"),
     (NAMED, {"classes": [0, 5]}, "no class 5"),
     (NAMED, {"ignore": ["y"]}, "names the labels"),
@@ -170,7 +174,7 @@ def test_decimal_settles_a_lone_separator(read, decimal, value):
     assert targets.tolist() == [value, 8]
 
 
-@pytest.mark.parametrize("pair", ["0 1", "-1 +1", "1 2", "9 10", "no Yes", "False True", "bénin malin"])
+@pytest.mark.parametrize("pair", ["0 1", "+ -", "-1 +1", "1 2", "9 10", "no Yes", "False True", "bénin malin"])
 def test_classes_do_not_depend_on_row_order(read, pair):
     low, high = pair.split()
     assert read(f"5,{low}\n6,{high}\n".encode("cp1252")).targets.tolist() == [-1, 1]
@@ -208,6 +212,7 @@ def test_a_last_column_that_is_mostly_empty(read):
     [
         ("".join(f"{7919 * i % 1000},0.5,{i % 2}\n" for i in range(20)), "column 1 looks like an ID.*--ignore 1"),
         ("label,a,smoker\n1,0.5,0\n0,0.1,1\n", "'smoker', is predicted.*'label' is a feature"),
+        ("c,u,y\nred,1.5,a\n#f00,2.5,b\nblue,3.5,b\n", "1 of the rows, from line 3 on"),
         (BARE * 3 + "1,2,7\n", "the class '7' has one sample"),
     ],
 )

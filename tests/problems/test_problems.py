@@ -198,3 +198,32 @@ def test_softmax_agrees_with_scikit_learn_and_with_autograd(as_sparse):
     )
     if not as_sparse:
         assert dt.tune(problem, dt.graphs.exponential(6), "push_saga", batch=2, steps=1000, trials=15).steps
+
+
+@pytest.mark.parametrize("estimate", ["saga", "sarah", "sampled"])
+def test_tracking_on_each_estimate_against_its_transcription(estimate):
+    rng, graph = np.random.default_rng(1), dt.graphs.nearest_neighbour(6, 3)
+    a, y = rng.normal(size=(6, 7, 3)), rng.choice([-1.0, 1.0], (6, 7))
+    problem = dt.problems.Logistic(a.reshape(-1, 3), y.ravel(), 6, l2=0.1)
+    draws = iter(np.random.default_rng(0).integers(np.full((6, 1), 7), size=(256, 6, 1))[:, :, 0])
+
+    def each(x):  # every sample's gradient, without the L2 term
+        return -(y / (1 + np.exp(y * (a @ x[:, :, None])[:, :, 0])))[:, :, None] * a
+
+    (A, B), run = reference.uniform(graph), dt.Simulation(problem, graph, "ab", lr=0.1, gradients=estimate)
+    x, s, last, table = np.zeros((6, 3)), np.zeros((6, 3)), 0, each(np.zeros((6, 3)))
+    before, evaluations = x, 42 * (estimate == "saga")
+    for k in range(50):
+        if estimate == "sarah" and k % 7 == 0:
+            v, evaluations = each(x).mean(1), evaluations + 42
+        else:
+            drawn, evaluations = (np.arange(6), next(draws)), evaluations + 6 * (1 + (estimate == "sarah"))
+            offset = v - each(before)[drawn] if estimate == "sarah" else table.mean(1) - table[drawn]
+            v = table[drawn] = each(x)[drawn]
+            v = v if estimate == "sampled" else v + offset
+        s, last = B @ s + v + 0.1 * x - last, v + 0.1 * x
+        before, x = x, A @ x - 0.1 * s
+        np.testing.assert_allclose(run.step().x, x, rtol=0, atol=1e-12)
+    assert run.gradient_evaluations == evaluations
+    (result,) = dt.compare(problem, graph, [f"push_pull+{estimate}"], lr=0.1, steps=3000)
+    assert result.status == ("unfinished" if estimate == "sampled" else "converged")

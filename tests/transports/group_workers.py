@@ -20,7 +20,7 @@ from torch import nn
 import decentorch as dt
 from decentorch.algorithms import DGD, PushPull
 from decentorch.errors import HazardWarning, InputError, NonFiniteGradient, PeerError
-from decentorch.links import Differences, LogBits, LogQuantizer, TopK
+from decentorch.links import Differences, LogBits, LogQuantizer, RandomK, StochasticBits, TopK
 from decentorch.transports import joining
 from tests.common import DIGRAPH, METHODS, SYMMETRIC, Quadratic, settings_for, weights
 
@@ -50,6 +50,9 @@ def cases(graph):
     yield "ab", dt.Network(graph, link=Differences(TopK(2)))
     yield "gp", dt.Network(graph, link=LogQuantizer(0.1), drop=0.3)
     yield PushPull(local_steps=3), dt.Network([graph, graph.reverse()], link=CODED)
+    yield PushPull(prox=dt.prox.L1(0.1)), dt.Network(graph, link=Differences(RandomK(2)), drop=0.2)
+    yield dt.algorithms.NIDS(prox=dt.prox.Ball(0.5)), dt.Network(graph.to_undirected(), link=CODED, rounds=3)
+    yield "frozen", dt.Network(graph, link=StochasticBits(4), rounds=2)
     yield DGD(local_steps=2), dt.Network.finite_time(n)
     for local in (None, torch.optim.Adam):  # step 5 finds a transfer under way
         preset = dt.presets.slow_network(n, optimizer=local)
@@ -78,7 +81,7 @@ def matches(folder):
             sent = torch.tensor(sum(op.tensor.nbytes for op in sends))
             dist.all_reduce(sent)
             assert sent == real.bytes_sent, "bytes_sent counts the bytes that travel"
-            if not network.changing and name not in SYMMETRIC:
+            if not network.changing and getattr(name, "name", name) not in SYMMETRIC:
                 assert {op.peer for op in sends} == set(graph.successors(RANK))
         if name in ("push_pull", "frost"):
             for optimizer, models in ((simulated, whole), (real, part)):
@@ -130,6 +133,8 @@ def guards():
     with pytest.raises(InputError, match=r"3 nodes, but the processes hold 1 \+ 1"):
         dt.DecentralizedOptimizer(**usual | {"network": nx.complete_graph(3)})
 
+    with pytest.raises(InputError, match="simulates delays"):
+        dt.DecentralizedOptimizer(**usual | {"network": dt.Network(pair, delay=1)})
     with pytest.raises(InputError, match="disagree on the lr"):
         dt.DecentralizedOptimizer(**usual | {"algorithm": "nids", "lr": 0.1 + RANK})
     optimizer = dt.DecentralizedOptimizer(**usual)

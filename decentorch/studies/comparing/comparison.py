@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from decentorch.studies.comparing import metrics
 from decentorch.studies.comparing.central import Central, as_method
 from decentorch.studies.comparing.racing import Goal
 from decentorch.studies.comparing.recording import Recorder
-from decentorch.studies.comparing.simulation import Simulation, fitted, require_memory
+from decentorch.studies.comparing.simulation import estimate_for, fitted, require_memory
 from decentorch.studies.comparing.tuning import Tuner, budget, require_tunable
 from decentorch.studies.reporting import plots, report
 from decentorch.studies.reporting.logger import pixels
@@ -28,6 +28,7 @@ from decentorch.tools.settings import numbers
 from decentorch.tools.text import printable
 
 DEFAULT = ("ab", "abm", "abn", "frost", "frozen", "arnh", "hbnp_gt", "gp", "addopt", "addopt_nesterov", "push_pull")
+PROXIMAL = ("extra", "nids", "push_pull")
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,10 @@ class Entry:
     """One run of a comparison, for where it is to differ from the rest. Whatever is unset is the comparison's.
 
     Attributes:
-        algorithm: A name or an object.
+        algorithm: A name or an object. A name may end in an estimate, as ``"ab+saga"`` does.
         label: What to call it. The default is the method's name.
         note: A remark that goes into the summary.
+        gradients: As for ``Simulation``.
     """
 
     algorithm: str | Algorithm
@@ -47,6 +49,7 @@ class Entry:
     network: Network | Graphs | None = None
     steps: int | None = None
     note: str = ""
+    gradients: str | None = field(default=None, repr=False)
 
 
 def compare(
@@ -63,6 +66,7 @@ def compare(
     batch: int = 1,
     seed: int = 0,
     choose: bool = False,
+    gradients: str | None = None,
     absences: Mapping[int, Collection[int]] | None = None,
     out: str | os.PathLike[str] | None = None,
     title: str = "",
@@ -74,7 +78,7 @@ def compare(
         problem: A built-in problem, or an ``Objective``.
         network: A ``Network``, or what one takes.
         algorithms: Names, objects or entries. Unset, the papers' methods and baselines that fit the network.
-        steps, tolerance, metric, trials, batch, seed, choose: As for ``tune``.
+        steps, tolerance, metric, trials, batch, seed, choose, gradients: As for ``tune``.
         lr: Skip tuning, and use this step size.
         momentum: Use this momentum for the methods that have one, in place of tuning it.
         absences: For a step, the nodes that are away from then on: ``{100: [3], 400: []}``. Scores refer to
@@ -90,13 +94,14 @@ def compare(
     """
     network = as_network(network)
     if algorithms is None:
-        algorithms = [name for name in DEFAULT if not as_method(name).misfit(network, lossy=bool(absences))]
-    plans = _plans(algorithms, network, lr, momentum, steps)
+        names = PROXIMAL if getattr(problem, "prox", None) else DEFAULT
+        algorithms = [name for name in names if not as_method(name).misfit(network, lossy=bool(absences))]
+    plans = _plans(algorithms, network, lr, momentum, steps, gradients)
     for plan in plans:
         fitted(problem, plan.network, plan.method)
     goal = positive("tolerance", tolerance, or_zero=True), (metric := metrics.choose(problem, metric))
-    tuner = Tuner(Goal(problem, steps, *goal, batch, whole("seed", seed, 0)), budget(problem, trials), choose)
-    study = _Study(tuner, absences or {})
+    tuner = Tuner(problem, budget(problem, trials), choose)
+    study = _Study(Goal(problem, steps, *goal, batch, whole("seed", seed, 0)), tuner, absences or {})
     for plan in plans:  # whatever can be refused is refused before any work is done
         study.check(plan)
     folder, picture = None if out is None else claim(out), cache(lambda network: pixels(network.draw()))
@@ -120,8 +125,15 @@ def compare(
 
 
 def panels(runs: Sequence[Run], metric: str) -> list[tuple[str, str]]:
-    """What a comparison's figure shows. Steps are comparable only if each is a pass over the data."""
-    return [("step" if all(run["epoch"] == run.steps for run in runs) else "epoch", metric), ("bytes_sent", metric)]
+    """What a comparison's figure shows. Gradients get a panel of their own unless each step is a pass over the data."""
+    more = [] if all(run["epoch"] == run.steps for run in runs) else ["gradient_evaluations"]
+    return [(across, metric) for across in ("step", *more, "bytes_sent")]
+
+
+def split_name(name: str) -> tuple[Algorithm, str | None]:
+    """The method and the estimate in a name such as ab+saga."""
+    method, _, gradients = name.partition("+")
+    return as_method(method), gradients or None
 
 
 def _advance(bar: Progress, task: TaskID, fraction: float) -> None:
@@ -138,6 +150,7 @@ class _Plan(NamedTuple):
     network: Network
     steps: int
     note: str
+    gradients: str | None
 
 
 def _plans(
@@ -146,26 +159,34 @@ def _plans(
     lr: Setting | None,
     momentum: Momentum | None,
     steps: int,
+    gradients: str | None,
 ) -> list[_Plan]:
     listed = [algorithms] if isinstance(algorithms, str | Algorithm | Entry) else algorithms
     entries = [each if isinstance(each, Entry) else Entry(each) for each in listed]
-    methods = [as_method(entry.algorithm) for entry in entries]
+    split = [
+        split_name(entry.algorithm) if isinstance(entry.algorithm, str) else (as_method(entry.algorithm), None)
+        for entry in entries
+    ]
+    methods = [method for method, _ in split]
+    own = [entry.gradients or named for entry, (_, named) in zip(entries, split, strict=True)]
     if not methods:
         raise InputError("There is no method to compare. Name at least one, such as push_pull.")
     if momentum is not None and not any(method.has_momentum for method in methods):
         check_momentum(methods[0], momentum, network.nodes)
-    names = [method.name for method in methods]
+    endings = [f"+{each}" if each else "" for each in own]
+    names = [method.name + ending for method, ending in zip(methods, endings, strict=True)]
     plans = [
         _Plan(
             method,
-            entry.label or (method.name if names.count(method.name) == 1 else repr(method)),
+            entry.label or (name if names.count(name) == 1 else repr(method) + name[len(method.name) :]),
             lr if entry.lr is None else entry.lr,
             momentum if entry.momentum is None and method.has_momentum else entry.momentum,
             network if entry.network is None else as_network(entry.network),
             whole("steps", steps if entry.steps is None else entry.steps),
             entry.note,
+            estimate or (None if isinstance(method, Central) else gradients),
         )
-        for entry, method in zip(entries, methods, strict=True)
+        for entry, method, name, estimate in zip(entries, methods, names, own, strict=True)
     ]
     labels = [report.folder_name(plan.label) for plan in plans]
     if twice := next((label for label in labels if labels.count(label) > 1), None):
@@ -177,14 +198,15 @@ def _plans(
 class _Study:
     """What all runs of a comparison share."""
 
+    goal: Goal
     tuner: Tuner
     absences: Mapping[int, Collection[int]]
 
     def check(self, plan: _Plan) -> None:
-        goal, method = self.tuner.goal, plan.method
+        goal, method = self.goal, plan.method
         network = fitted(goal.problem, plan.network, method)
         require_memory(goal.problem, network, method, self.tuner.trials // 3 if plan.lr is None else 1)
-        goal.problem.estimator(method.gradients, batch=goal.batch, seed=goal.seed)
+        goal.problem.estimator(estimate_for(method, plan.gradients), batch=goal.batch, seed=goal.seed)
         if plan.lr is None:
             require_tunable(method)
         else:
@@ -197,10 +219,11 @@ class _Study:
             check_absences(method, network, self.absences, plan.steps)
 
     def run(self, plan: _Plan, on_progress: Callable[[float], None]) -> Run:
-        goal, method, lr, momentum, network = self.tuner.goal, plan.method, plan.lr, plan.momentum, plan.network
+        goal = replace(self.goal, steps=plan.steps, gradients=plan.gradients)
+        method, lr, momentum, network = plan.method, plan.lr, plan.momentum, plan.network
         start, share = time.perf_counter(), 0.9 * (lr is None)
         if lr is None:
-            tuned = self.tuner.tune(method, network, momentum, plan.steps, lambda done: on_progress(share * done))
+            tuned = self.tuner.tune(goal, method, network, momentum, lambda done: on_progress(share * done))
             method, lr, momentum, network = tuned.algorithm, tuned.lr, tuned.momentum, tuned.network
             if self.tuner.choose and tuned.steps is None:
                 warn_of_hazards(method, fitted(goal.problem, network, method), plan.momentum or 0)
@@ -208,10 +231,11 @@ class _Study:
         if plan.lr is None and not self.absences:
             status, rows, seconds = tuned._run
         else:
-            run = Simulation(goal.problem, network, method, lr=lr, momentum=momentum, batch=goal.batch, seed=goal.seed)
+            run = goal.start(method, network, lr, momentum)
             recorder = Recorder(
                 run, goal.metric, goal.tolerance, lambda k: on_progress(share + (1 - share) * k / plan.steps)
             )
             status, rows, seconds = recorder.record(plan.steps, self.absences), recorder.rows, recorder.seconds
         settings = report.settings_of(method, lr, momentum) | ({} if network is plan.network else {"weights": "lazy"})
+        settings |= {"gradients": plan.gradients} if plan.gradients else {}
         return Run(plan.label, status, rows, settings, seconds, tuning_seconds, plan.note)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from decentorch.errors import InputError, lookup
 from decentorch.problems import Problem
+from decentorch.prox import L1
 
 
 def residual(problem: Problem, x: Tensor) -> Tensor:
@@ -39,7 +40,12 @@ def consensus_error(problem: Problem, x: Tensor) -> Tensor:
 
 def stationarity(problem: Problem, x: Tensor) -> Tensor:
     """‖∇F‖ at the nodes' mean, plus the consensus error. It needs no optimum."""
-    return problem.gradient(x.mean(0)).norm(dim=1) + consensus_error(problem, x)
+    slope = problem.gradient(mean := x.mean(0))
+    if problem.prox:  # the slope of a proximal step of length 1/L
+        slope = (
+            mean - problem.prox(mean - slope / problem.smoothness, mean.new_tensor(1 / problem.smoothness))
+        ) * problem.smoothness
+    return slope.norm(dim=1) + consensus_error(problem, x)
 
 
 METRICS: dict[str, Callable[[Problem, Tensor], Tensor]] = {
@@ -67,4 +73,6 @@ def everything(problem: Problem, x: Tensor, metric: str) -> dict[str, Tensor]:
         scores["stationarity"] = stationarity(problem, x)
     if (accuracy := problem.accuracy(mean)) is not None:
         scores["accuracy"] = accuracy
+    if isinstance(problem.prox, L1):
+        scores["sparsity"] = (mean == 0).double().mean(1)
     return scores

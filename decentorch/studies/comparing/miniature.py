@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from decentorch.problems import Problem
+from decentorch.prox import L1
 
 _SLOW, _STIFF = 20, 16  # directions that set the rate, and those that limit the step
 _APART = 0.15  # long steps throw the nodes apart while the problem is not yet quadratic, so here they start apart
@@ -19,7 +20,9 @@ class Miniature(Problem):
     def __init__(self, problem: Problem) -> None:
         assert problem.optimum is not None
         self._problem, self._centre = problem, problem.optimum
-        errors = problem.start - self._centre
+        # Near x*, an L1 term holds the zeros and adds a constant slope to the rest.
+        self._free = (self._centre != 0) | (problem.prox is None)
+        self.prox, errors = L1(0) if problem.prox else None, (problem.start - self._centre) * self._free
         basis = self._basis(errors.mean(0))
         hessians = self._curved(basis.expand(problem.nodes, -1, -1)) @ basis.T
         self._hessians = (hessians + hessians.mT) / 2
@@ -41,14 +44,14 @@ class Miniature(Problem):
 
     def _curved(self, directions: Tensor) -> Tensor:
         """Each node's Hessian times its directions, which have unit length."""
-        length = 1e-6 * (1 + float(self._centre.norm()))
+        directions, length = directions * self._free, 1e-6 * (1 + float(self._centre.norm()))
         ahead = self._problem.gradients(self._centre + length * directions).clone()
-        return ahead.sub_(self._problem.gradients(self._centre - length * directions)).div_(2 * length)
+        return ahead.sub_(self._problem.gradients(self._centre - length * directions)).div_(2 * length).mul_(self._free)
 
     def _basis(self, error: Tensor) -> Tensor:
         n, size = self._problem.start.shape
-        if size <= _SLOW + _STIFF:
-            return torch.eye(size).to(error)
+        if len(free := self._free.nonzero()[:, 0]) <= _SLOW + _STIFF:
+            return torch.nn.functional.one_hot(free, size).to(error)
         vectors = error[None]
         for _ in range(_SLOW - 1):
             newest = torch.linalg.qr(vectors.T).Q[:, -1]

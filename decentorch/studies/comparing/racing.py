@@ -27,6 +27,12 @@ class Goal:
     metric: str
     batch: int
     seed: int
+    gradients: str | None = None
+
+    def start(self, method: Algorithm, network: Network, lr: Any, momentum: Any) -> Simulation:
+        """A run of one setting or of many."""
+        sampling: dict[str, Any] = {"batch": self.batch, "seed": self.seed, "gradients": self.gradients}
+        return Simulation(self.problem, network, method, lr=lr, momentum=momentum, **sampling)
 
 
 class Leader(NamedTuple):
@@ -61,8 +67,7 @@ class Track:
     def race(self, goal: Goal, points: Tensor, horizon: int, *, halves: bool) -> Leader | None:
         """Run the points until one reaches the tolerance or the horizon. Return None if all diverge."""
         lr, momentum, options = self._settings(points)
-        method, sampling = with_options(self.method, options), {"batch": goal.batch, "seed": goal.seed}
-        run = Simulation(goal.problem, self.network, method, lr=lr, momentum=momentum, **sampling)
+        run = goal.start(with_options(self.method, options), self.network, lr, momentum)
         history, before = _errors(goal, run)[None], 0
         for check in range(1, _CHECKS + 1):
             if (target := check * horizon // _CHECKS) == run.steps and check < _CHECKS:

@@ -109,7 +109,9 @@ class Recorder:
         return row.get(self.metric, row.get("stationarity", math.nan))
 
     def _counters(self) -> Row:
-        return {"step": self.run.steps, "epoch": self.run.epochs, "bytes_sent": self.run.bytes_sent}
+        run = self.run
+        work = {"epoch": run.epochs, "bytes_sent": run.bytes_sent, "gradient_evaluations": run.gradient_evaluations}
+        return {"step": run.steps, **work}
 
     def _score(self, x: torch.Tensor, counters: list[Row]) -> list[Row]:
         if not counters:

@@ -32,6 +32,10 @@ def fitted(problem: Problem, network: Network | Graphs, algorithm: Algorithm) ->
         raise InputError(
             f"The network has {network.nodes} nodes, but the problem has {problem.nodes}. Make them equal."
         )
+    if getattr(algorithm, "prox", None) is not None:
+        raise InputError(f"{algorithm} would be scored on another objective. Give its prox to the problem instead.")
+    if problem.prox:
+        algorithm.proximal(problem.prox)
     if isinstance(algorithm, Central):
         return Network(nx.empty_graph(1))
     algorithm.require(network)
@@ -42,8 +46,10 @@ def require_memory(problem: Problem, network: Network, algorithm: Algorithm, set
     """Refuse a run whose state cannot fit."""
     n, size = problem.start.shape
     copies = 2 * len(network.planned(0).senders) / n + 2 if isinstance(network.link, Differences) else 0
+    if network.timing:
+        copies = 3 * len(network.planned(0).senders) / n + network.timing.delay + 2
     rows = getattr(problem, "sizes", torch.ones(1)).max()
-    values = n * settings * ((12 + 2 * copies) * size + 3 * int(rows))
+    values = n * settings * ((12 + 2 * copies * network.rounds) * size + 3 * int(rows))
     values += 3 * n * n if getattr(algorithm, "exact_perron", True) is False else 0
     what = f"{algorithm.name} on {n:,} nodes with {size:,} parameters and {settings} settings"
     memory.require(values * problem.start.itemsize, what, "Use fewer nodes or features, or skip tuning by giving lr.")
@@ -55,6 +61,7 @@ class Simulation:
     Args:
         problem, network, algorithm, lr, momentum: As for ``compare`` and ``DecentralizedOptimizer``.
         batch, seed: How many samples a node draws each step and which, for methods that sample.
+        gradients: ``"full"``, or the estimate ``"sampled"``, ``"saga"`` or ``"sarah"``. Unset, the method's own.
 
     >>> from decentorch import graphs, problems
     >>> problem = problems.synthetic_logistic(8)
@@ -73,6 +80,7 @@ class Simulation:
         momentum: Momentum = 0,
         batch: int = 1,
         seed: int = 0,
+        gradients: str | None = None,
     ) -> None:
         self.problem, self.algorithm = problem, as_method(algorithm)
         network = fitted(problem, network, self.algorithm)
@@ -81,7 +89,9 @@ class Simulation:
         require_memory(problem, network, self.algorithm, settings)
         self._lr = lr if _many(lr) else numbers("lr", lr, network.nodes)
         self._momentum = momentum
-        self._estimator = problem.estimator(self.algorithm.gradients, batch=batch, seed=whole("seed", seed, 0))
+        self._estimator = problem.estimator(
+            estimate_for(self.algorithm, gradients), batch=batch, seed=whole("seed", seed, 0)
+        )
         self._central = isinstance(self.algorithm, Central)
         self._pooled = problem
         start = problem.start.mean(0, keepdim=True) if self._central else problem.start
@@ -105,7 +115,15 @@ class Simulation:
     @property
     def epochs(self) -> float:
         """How many passes over the data the gradients have cost."""
-        return self.steps if self._central else self._estimator.epochs
+        if self._central:
+            return self.steps
+        timing = self._wire.network.timing
+        return self._estimator.epochs * (float(np.mean(timing.activity)) if timing else 1)
+
+    @property
+    def gradient_evaluations(self) -> int:
+        """The same in gradients of single samples, over all nodes. Where nodes sleep, both are expected values."""
+        return round(self.epochs * self.problem.samples)
 
     def step(self, count: int = 1) -> Self:
         """Take ``count`` steps."""
@@ -159,13 +177,21 @@ class Simulation:
 
     def _start(self, iterates: Tensor) -> None:
         self.iterates = iterates
-        self._engine = Engine(self.algorithm, iterates, self._wire)
+        prox = self.problem.prox
+        self._engine = Engine(self.algorithm.proximal(prox) if prox else self.algorithm, iterates, self._wire)
         self._configure()
 
     def _configure(self) -> None:
         momentum = self._momentum(self.steps) if callable(self._momentum) else self._momentum
         checked = momentum if _many(momentum) else check_momentum(self.algorithm, momentum, self._wire.network.nodes)
         self._engine.configure(self._lr, checked)
+
+
+def estimate_for(algorithm: Algorithm, gradients: str | None) -> str:
+    """The kind of gradients that a run gets."""
+    if isinstance(algorithm, Central) and gradients not in (None, "full"):
+        raise InputError(f"{algorithm.name} sees the whole gradient, and takes no {gradients} estimate. Leave one out.")
+    return algorithm.gradients if gradients is None else gradients
 
 
 def with_options(algorithm: Algorithm, options: dict[str, Any]) -> Algorithm:

@@ -20,7 +20,7 @@ from decentorch.studies.comparing.miniature import Miniature
 from decentorch.studies.comparing.racing import Goal, Track
 from decentorch.studies.comparing.recording import Recorder, Row
 from decentorch.studies.comparing.search import Search
-from decentorch.studies.comparing.simulation import Simulation, with_options
+from decentorch.studies.comparing.simulation import estimate_for, with_options
 
 LARGE = 500_000  # operations for all nodes' gradients
 _HORIZON = 5000  # the steps within which the search looks first
@@ -67,6 +67,7 @@ def tune(
     batch: int = 1,
     seed: int = 0,
     choose: bool = False,
+    gradients: str | None = None,
     on_progress: Callable[[float], None] = lambda fraction: None,
 ) -> Tuned:
     """Find the setting that reaches the tolerance in the fewest steps or, failing that, ends lowest.
@@ -79,7 +80,7 @@ def tune(
         tolerance, metric: The goal, for ``"residual"``, ``"gap"`` or ``"stationarity"``.
         momentum: Keep this momentum or schedule, and tune the rest.
         trials: How many settings to try. Unset, 360, or 120 if the nodes hold over 2,000 parameters in all.
-        batch, seed: As for ``Simulation``. The seed also places the settings.
+        batch, seed, gradients: As for ``Simulation``. The seed also places the settings.
         choose: Also try stepping first, and lazy weights in place of uniform ones. Use the result's ``algorithm``
             and ``network`` then.
         on_progress: Is called with the fraction done.
@@ -89,8 +90,8 @@ def tune(
     if momentum is not None:
         check_momentum(method, momentum, network.nodes)
     aim = whole("steps", steps), positive("tolerance", tolerance, or_zero=True), metrics.choose(problem, metric)
-    tuner = Tuner(Goal(problem, *aim, batch, whole("seed", seed, 0)), budget(problem, trials), choose)
-    return tuner.tune(method, network, momentum, steps, on_progress)
+    goal = Goal(problem, *aim, batch, whole("seed", seed, 0), gradients)
+    return Tuner(problem, budget(problem, trials), choose).tune(goal, method, network, momentum, on_progress)
 
 
 def require_tunable(method: Algorithm) -> None:
@@ -108,23 +109,23 @@ def budget(problem: Problem, trials: int | None) -> int:
 class Tuner:
     """Tunes several methods on one problem. It remembers results, since one method may contain another."""
 
-    def __init__(self, goal: Goal, trials: int, choose: bool) -> None:
-        self.goal, self.trials, self.choose = goal, trials, choose
+    def __init__(self, problem: Problem, trials: int, choose: bool) -> None:
+        self.problem, self.trials, self.choose = problem, trials, choose
         self._known: dict[Any, Tuned] = {}
 
     def tune(
-        self, method: Algorithm, network: Network, momentum: Any, steps: int, on_progress: Callable[[float], None]
+        self, goal: Goal, method: Algorithm, network: Network, momentum: Any, on_progress: Callable[[float], None]
     ) -> Tuned:
         """As the function ``tune``."""
-        if momentum is None and (known := self._known.get(_key(method, network, steps))):
+        if momentum is None and (known := self._known.get(_key(method, network, goal))):
             return known
-        goal, rounds = replace(self.goal, steps=steps), itertools.count(1)
+        steps, rounds = goal.steps, itertools.count(1)
         tracks = [Track(goal, *each, momentum) for each in self._choices(method, network)]
         tuned = self._best(Search(goal, tracks, self.trials, lambda: on_progress(min(1, next(rounds) / 9))))
         if momentum is None and (inner := _contained(method)):
             enough = min(steps, max(_HORIZON, 4 * (tuned.steps or steps)))
-            base = self._known.get(_key(inner, network, steps)) or self.tune(
-                inner, network, None, enough, lambda _: None
+            base = self._known.get(_key(inner, network, goal)) or self.tune(
+                replace(goal, steps=enough), inner, network, None, lambda _: None
             )
             if _rank(base) <= _rank(tuned):
                 zeros = dict.fromkeys(method.option_ranges(network, torch.ones(1), torch.zeros(1)), 0.0)
@@ -132,11 +133,11 @@ class Tuner:
                     goal, with_options(method, zeros | base.algorithm.options()), base.lr, 0.0, base.network
                 )
                 tuned = min(tuned, plain, key=_rank)
-        return self._known.setdefault(_key(method, network, steps), tuned) if momentum is None else tuned
+        return self._known.setdefault(_key(method, network, goal), tuned) if momentum is None else tuned
 
     def _best(self, search: Search) -> Tuned:
         goal, track = search.goal, search.tracks[0]
-        full, large = track.method.gradients == "full", LARGE < goal.problem.cost < math.inf
+        full, large = estimate_for(track.method, goal.gradients) == "full", LARGE < goal.problem.cost < math.inf
         horizon = 10 * _HORIZON if not full else _HORIZON // 5 if large else _HORIZON
         if full and large and not track.network.link and self._miniature:
             track = search.explore(self._miniature, horizon, effort=3)
@@ -157,7 +158,8 @@ class Tuner:
 
     @cached_property
     def _miniature(self) -> Problem | None:
-        return None if self.goal.problem.optimum is None else Miniature(self.goal.problem)
+        known = self.problem.optimum is not None and self.problem.optimum.any()
+        return Miniature(self.problem) if known else None
 
     def _choices(self, method: Algorithm, network: Network) -> list[tuple[Algorithm, Network]]:
         """The likelier ones come first, since a good result shortens the other races."""
@@ -171,7 +173,7 @@ class Tuner:
 
     def _tried(self, goal: Goal, method: Algorithm, lr: float, momentum: Any, network: Network) -> Tuned:
         """Run one setting just as a comparison will."""
-        run = Simulation(goal.problem, network, method, lr=lr, momentum=momentum, batch=goal.batch, seed=goal.seed)
+        run = goal.start(method, network, lr, momentum)
         recorder = Recorder(run, goal.metric, goal.tolerance, lambda _: None)
         status, last = recorder.record(goal.steps, {}), recorder.rows[-1]
         error = math.inf if status == "diverged" else recorder.error(last)
@@ -186,8 +188,8 @@ def _contained(method: Algorithm) -> Algorithm | None:
     return kind(**options) if kind and options.keys() <= {each.name for each in fields(kind)} else None
 
 
-def _key(method: Algorithm, network: Network, steps: int) -> Any:
-    return type(method), repr(method), network, steps
+def _key(method: Algorithm, network: Network, goal: Goal) -> Any:
+    return type(method), repr(method), network, goal.steps, goal.gradients
 
 
 def _rank(tuned: Tuned) -> tuple[float, float]:

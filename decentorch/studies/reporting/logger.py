@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 ERRORS = ("residual", "gap", "stationarity", "consensus_error")
 FLOOR = 1e-18  # what an error of zero is drawn as, since a log axis cannot show it
+_AXES = (("versus_kilobytes", "bytes_sent", 1000), ("versus_gradients", "gradient_evaluations", 1))
 
 
 def pixels(figure: "Figure") -> np.ndarray:
@@ -70,7 +71,7 @@ class Logger:
             return
         from tensorboard.compat.proto.summary_pb2 import Summary
 
-        here, by_bytes = Summary(), Summary()  # one event for all tags, since each event is slow to write
+        here, goals = Summary(), {}  # one event for all tags, since each event is slow to write
         for tag, given in scalars.items():
             value = given.item() if hasattr(given, "item") else float(given)
             if abs(value) < 3e38:  # TensorBoard stores float32, and NaN would spoil its axes
@@ -79,10 +80,12 @@ class Logger:
                 if tag in ERRORS:  # readable as it opens, without switching to a log axis
                     here.value.add(tag=f"log10/{tag}", simple_value=math.log10(value))
                 if tag in ("residual", "gap", "worst_accuracy"):
-                    by_bytes.value.add(tag=f"versus_kilobytes/{tag}", simple_value=value)
+                    goals[tag] = value
         self._writer.file_writer.add_summary(here, step)
-        if by_bytes.value and scalars.get("bytes_sent"):
-            self._writer.file_writer.add_summary(by_bytes, int(scalars["bytes_sent"]) // 1000)
+        for prefix, counter, unit in _AXES if goals else ():
+            if scalars.get(counter):
+                values = [Summary.Value(tag=f"{prefix}/{tag}", simple_value=value) for tag, value in goals.items()]
+                self._writer.file_writer.add_summary(Summary(value=values), int(scalars[counter]) // unit)
 
     def figure(self, tag: str, figure: "Figure | np.ndarray") -> None:
         """Record a matplotlib figure, or its pixels."""

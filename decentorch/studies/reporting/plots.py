@@ -22,6 +22,7 @@ _AXES = {"step": "steps", "epoch": "epochs", "worst_accuracy": "accuracy of the 
 _PALETTE = [
     *("#1f77b4", "#17becf", "#d62728", "#bcbd22", "#2ca02c", "#9467bd", "#e377c2", "#7f7f7f", "#8c564b"),
     *("#ff7f0e", "#aec7e8", "#c49c94", "#006d6d", "#f2b701", "#98df8a", "#ff9896", "#1b1464", "#d1007a"),
+    *("#5e3c99", "#b35806", "#4dac26"),
 ]
 _COLOURS = dict(zip(BY_NAME, _PALETTE, strict=True))
 _DASHES, _MARKERS = ("-", "--", ":", "-."), "os^vD<>P*Xph"
@@ -30,8 +31,9 @@ _DASHES, _MARKERS = ("-", "--", ":", "-."), "os^vD<>P*Xph"
 def draw_runs(
     runs: Sequence[Run] | Seeds, metric: str = "residual", across: str = "step", axes: "Axes | None" = None
 ) -> Any:
-    """Plot one column of the runs' rows against ``"step"``, ``"epoch"`` or ``"bytes_sent"``. Return the figure.
+    """Plot one column of the runs' rows against another, and return the figure.
 
+    ``across`` may be ``"step"``, ``"epoch"``, ``"gradient_evaluations"`` or ``"bytes_sent"``.
     Given a list of runs for each seed, it draws each label's median in a band from the lowest to the highest.
     A label that starts with a method's name has that method's colour in every figure. If you give the
     matplotlib ``axes``, the legend is yours to add.
@@ -55,11 +57,11 @@ def draw_runs(
         ceiling = 1e3 * max(run.rows[0].get(metric, 0) for run in every)  # a diverging run is not to flatten the rest
         axes.set_ylim(top=min(axes.get_ylim()[1], ceiling) if ceiling > axes.get_ylim()[0] else None)
     ends = [run[across] for run in every if run[across]]
-    if across == "bytes_sent" and ends and max(ends) > 50 * min(ends):
+    if across not in ("step", "epoch") and ends and max(ends) > 50 * min(ends):
         axes.set_xscale("log", nonpositive="mask")
     for name, axis in ((across, axes.xaxis), (metric, axes.yaxis)):
-        if name == "bytes_sent":
-            axis.set_major_formatter(EngFormatter("B"))
+        if name in ("bytes_sent", "gradient_evaluations"):
+            axis.set_major_formatter(EngFormatter("B" if name == "bytes_sent" else ""))
             axis.set_major_locator(MaxNLocator(5) if axis.get_scale() == "linear" else LogLocator(numticks=6))
     return axes.figure
 
@@ -88,7 +90,7 @@ def _styles(groups: Sequence[Sequence[Run]]) -> Iterator[dict[str, Any]]:
     dashes: dict[Any, Any] = defaultdict(lambda: itertools.cycle(_DASHES))
     next(dashes["black"])  # centralized baselines are never solid
     for place, (run, *_) in enumerate(groups):
-        name, share = run.algorithm.replace("(", ",").partition(",")[0], place / len(groups)
+        name, share = run.algorithm.replace("(", ",").replace("+", ",").partition(",")[0], place / len(groups)
         colour = "black" if name.startswith("central") else _COLOURS.get(name)
         yield {
             "color": colour or _PALETTE[2 * place % len(_PALETTE)],

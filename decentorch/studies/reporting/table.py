@@ -14,15 +14,19 @@ from decentorch.studies.reporting.results import Run
 from decentorch.tools.text import printable
 
 _FORMATS = {"residual": ".1e", "gap": ".1e", "stationarity": ".1e", "accuracy": ".2%", "worst_accuracy": ".2%"}
+_FORMATS |= {"sparsity": ".1%"}
+_HEADS = {"worst_accuracy": "worst node", "gradient_evaluations": "gradients", "sparsity": "zeros"}
 
 
 def table(runs: Sequence[Run]) -> Table:
     """One line for each run. With several seeds it has medians, and a second line their ranges."""
     shown = {name: form for name, form in _FORMATS.items() if any(name in run.rows[-1] for run in runs)}
     shown = shown if "gap" in shown else {"loss": ".4g"} | shown
+    if "gap" in shown and any(run.rows[-1].get("epoch") != run.steps for run in runs):
+        shown = {"gradient_evaluations": ",.0f"} | shown
     result = Table("method", "status", "settings", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for name in ("steps", "sent", *shown, "time"):
-        result.add_column(name.replace("worst_accuracy", "worst node"), justify="right", no_wrap=True)
+        result.add_column(_HEADS.get(name, name), justify="right", no_wrap=True)
     for run in runs:
         scores = [
             _cell(run, name, f"{{:{form}}}".format) if name in run.rows[-1] else "" for name, form in shown.items()

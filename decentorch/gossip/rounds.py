@@ -1,0 +1,48 @@
+"""Several exchanges for one mix."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from decentorch.gossip.wire import Wire
+from decentorch.topology import Kind, Topology, polynomials
+
+
+class Rounds:
+    """P(M)v in place of Mv. Each later round is a stream of its own, since a link's copies follow one signal.
+
+    Args:
+        links, kind: The weights that the streams use.
+        laplacian: Whether a stream gives Lv, or (I − M)v. The result is then a multiple of (I − P(M))v.
+        accelerates: Whether P may have negative coefficients.
+    """
+
+    def __init__(
+        self, wire: Wire, links: Topology, kind: Kind, later: Sequence[Any], *, laplacian: bool, accelerates: bool
+    ) -> None:
+        self._wire, self._later, self._laplacian = wire, list(later), laplacian
+        self._plain = polynomials.power(wire.network.rounds)
+        self._fastest = polynomials.fastest(links.stochastic(kind), wire.network.rounds) if accelerates else self._plain
+        in_weight = kind is Kind.BALANCED and links.largest_in_weight
+        self._inner, self._outer = (1 / (2 * in_weight), in_weight) if in_weight else (1.0, 1.0)
+
+    def __call__(self, first: Callable[[Tensor, None], Tensor], values: Tensor) -> Tensor:
+        """``first`` is the first round's exchange."""
+
+        def mix(number: int, y: Tensor) -> Tensor:
+            result = (self._later[number - 1].once if number else first)(y, None)
+            return result.mul_(-self._inner).add_(y) if self._laplacian else result
+
+        # Losing links only raises the eigenvalues, which does no harm. New links may lower them.
+        mixed = (self._fastest if self._wire.bridges is None else self._plain)(mix, values)
+        return mixed.sub_(values).mul_(-self._outer) if self._laplacian else mixed
+
+    def node_states(self) -> list[Any]:
+        """What each local node keeps for the later rounds."""
+        return [list(each) for each in zip(*(stream.node_states() for stream in self._later), strict=True)]
+
+    def load_node_states(self, states: list[Any], like: Tensor) -> None:
+        """Restore what ``node_states`` returned."""
+        for stream, own in zip(self._later, zip(*states, strict=True), strict=True):
+            stream.load_node_states(list(own), like)
