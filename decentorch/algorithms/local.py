@@ -68,7 +68,9 @@ class PushPull(LocalStep):
 
     def init(self, x: Tensor, wire: Wire) -> PushPullState | RoundState | ProxState:
         if self.prox:
-            return ProxState(PushSum(wire), ColumnStochastic(wire), torch.zeros_like(x), self.velocity(x))
+            push = PushSum(wire)
+            push.reserve = 0  # s has to be mixed just as w is
+            return ProxState(push, ColumnStochastic(wire), torch.zeros_like(x), self.velocity(x))
         state = PushPullState(RowStochastic(wire), ColumnStochastic(wire), torch.zeros_like(x), self.velocity(x))
         return state if self.local_steps == 1 else RoundState(*state, torch.zeros_like(x))
 
@@ -86,9 +88,9 @@ class PushPull(LocalStep):
     def _update_with_prox(self, x: Tensor, g: Tensor, state: ProxState, step: Step) -> None:
         assert self.prox
         push, B, u, velocity = state
-        s = u.add_(g)  # s = u + g
+        s, w = u.add_(g), push.scaling(B, x)  # s = u + g
         B.start(s)
-        stepped = self.local(x, torch.div(s, push.w(x), out=step.scratch), velocity, step, out=x)
+        stepped = self.local(x, torch.div(s, w, out=step.scratch), velocity, step, out=x)
         v = self.prox(stepped, step.reach)  # with momentum, a steady gradient moves x by α/(1 − β)
         push.ratio(push.mix(push.numerator(v), out=x))  # x⁺ = B(w·v)/Bw
         difference(B(s, out=step.scratch), g, out=u)  # u⁺ = Bs − g

@@ -27,8 +27,8 @@ def read_columns(
         _refuse_row_numbers(table)
     if 0 not in table.numeric and (hidden := [each for each in source.comments if table.fits(each)]):
         source.warn(
-            f"{len(hidden)} of the rows, from line {hidden[0].number} on, start with # or % and are skipped as comments. "
-            "If they are samples, put another column first."
+            f"{len(hidden)} of the rows, from line {hidden[0].number} on, start with # or % and are skipped as "
+            "comments. If they are samples, put another column first."
         )
     mark = decimal or _decimal_mark(table)
     source.require(len(table.lines) * (17 * table.width + 70 * (table.width - len(table.numeric))))

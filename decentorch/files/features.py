@@ -135,7 +135,7 @@ class Encoder:
         graded = (
             repeats and all(map(float.is_integer, numbers)) and sum(map(counts.__getitem__, errors)) > 0.1 * len(cells)
         )
-        if not any(map(is_number, errors)) and (graded or not (numbers or _amounts(cells))):  # such as 2, 4, more
+        if not any(map(is_number, errors)) and (graded if numbers else not _amounts(cells)):  # such as 2, 4, more
             return False
         cell, reason = next(iter(errors.items()))
         advice = f"For the whole column there are --ignore {j + 1}, --categorical {j + 1} and --label {j + 1}."

@@ -24,7 +24,10 @@ class Late:
         sent: The last few steps' messages of each node, by the step modulo their number.
         held, stamps: For each link, the newest message that has arrived, and its step.
         waiting: For running sums, the mass that has arrived at each node since it last worked.
+        shares: For running sums, the share of its value that each node puts up for mixing.
     """
+
+    shares: float | np.ndarray = 1.0
 
     def __init__(self, wire: Wire, kind: Kind) -> None:
         if not wire.network.timing or kind is Kind.BALANCED:
@@ -41,7 +44,8 @@ class Late:
         """This step's mix."""
         step, depth = self._wire.step, self._timing.delay + 1
         awake, own = self._timing.awake(step), self._ready(values.detach())
-        message = own * _column(awake, own) + self.sent[(step - 1) % depth] if self._sums else own
+        offered = own * _column(awake * self.shares, own)
+        message = offered + self.sent[(step - 1) % depth] if self._sums else own
         self.sent[step % depth] = message
         self._wire.bytes_sent += int((awake[self._senders] & (self._weights > 0)).sum()) * own[0].nbytes
 
@@ -54,7 +58,7 @@ class Late:
         self.held[fresh], self.stamps[fresh] = arrived, stamps[fresh]
 
         if self._sums:
-            mixed = own + (self.waiting - own * _column(self._load, own)) * _column(awake, own)
+            mixed = own - offered * _column(self._load, own) + self.waiting * _column(awake, own)
             self.waiting[awake] = 0
         else:  # a link that has brought nothing yet leaves its weight with the receiver
             weights = self._weights * (self.stamps >= self._first) * awake[self._receivers]

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from decentorch.gossip.exchange import ColumnStochastic, as_rows, by_node
+from decentorch.gossip.late import Late
 from decentorch.gossip.wire import Wire
 from decentorch.network import Graphs, Network, as_network
 from decentorch.tools.devices import precise
@@ -16,7 +17,13 @@ class PushSum(nn.Module):
 
     A method works on the numerator in between: ``numerator``, then ``mix``, then ``ratio``.
     The weights w are float64, and bypass the link.
+
+    Attributes:
+        reserve: The weight that a node holds back on an asynchronous network. One that hears nothing for a few steps
+            would else give nearly all away, and a step divided by what is left would explode.
     """
+
+    reserve = 0.5
 
     def __init__(self, network: Wire | Network | Graphs) -> None:
         super().__init__()
@@ -38,18 +45,24 @@ class PushSum(nn.Module):
             self.wire.advance()
         return mixed
 
-    def w(self, like: Tensor) -> Tensor:
-        """The weights, shaped and typed to scale the rows of ``like``."""
+    def scaling(self, stream: ColumnStochastic, like: Tensor) -> Tensor:
+        """The weights, shaped for ``like``. They become the unit of a stream whose values tend to a multiple of w."""
         if self.weights.ndim != like.ndim or self.weights.device != like.device:
             self.weights = self.weights.to(precise(like.device)).view(-1, *[1] * (like.ndim - 1))
-        return by_node(self.weights, like)
+        weights = by_node(self.weights, like)
+        if stream.coding.per_link:  # w never settles on a changing graph, so the copies have to follow the ratio
+            stream.coding.unit = weights
+        return weights
 
     def numerator(self, z: Tensor) -> Tensor:
         """z ↦ w·z, in place."""
-        weights = self.w(z)
-        if self.mix.coding.per_link:  # w·z never settles on a changing graph, so the copies have to follow z
-            self.mix.coding.unit = weights
+        weights, coding = self.scaling(self.mix, z), self.mix.coding
+        if isinstance(self.mix.pace, Late) and isinstance(self._mix_weights.pace, Late):
+            shares = (1 - self.reserve / self.weights).clamp(min=0).view(-1).cpu().numpy()
+            self.mix.pace.shares = self._mix_weights.pace.shares = shares
         self._next = self._mix_weights.exchange(self.weights, torch.empty_like(self.weights))
+        if coding.per_link and (gain := coding.gain(z.shape[-1])) < 1:  # w has to move as w·z does
+            self._next = self.weights.lerp(self._next, gain)
         return z.mul_(weights)
 
     def ratio(self, x: Tensor) -> Tensor:

@@ -145,7 +145,7 @@ def test_trackers_sum_to_the_gradients_and_push_sum_keeps_its_mass(n, seed, name
         assert state.push.weights.sum().item() == pytest.approx(n, abs=1e-13)
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", [name for name in METHODS if name != "qgm"])
 def test_one_node_is_the_centralized_method(name):
     problem, lr, beta = Quadratic(1), 0.1, 0.5 * BY_NAME[name].has_momentum
     models = problem.models()

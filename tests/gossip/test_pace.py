@@ -67,12 +67,19 @@ def test_the_draws_have_the_asked_for_rates():
 @pytest.mark.parametrize("name", ["push_pull", "ab"])
 def test_exact_with_delays_silent_loss_and_a_slow_node(name):
     problem, network = Quadratic(), dt.Network(DIGRAPH, **BAD)
-    optimizer = dt.DecentralizedOptimizer(models := problem.models(), network, name, lr=0.04)
+    optimizer = dt.DecentralizedOptimizer(models := problem.models(), network, name, lr=0.12)
     problem.run(models, optimizer, 20)
     optimizer.leave(1)
     problem.run(models, optimizer, 20)
     optimizer.rejoin(1)
     assert problem.solve(models, optimizer, steps=6000) < 1e-10
+
+
+@pytest.mark.parametrize("name", ["gp", "dgd"])
+def test_inexact_baselines_run(name):
+    problem = Quadratic()
+    optimizer = dt.DecentralizedOptimizer(models := problem.models(), network_for(name, **BAD), name, lr=0.05)
+    assert 1e-3 < problem.solve(models, optimizer, steps=500) < 0.5
 
 
 @given(digraphs, st.integers(0, 4), st.sampled_from([0.1, 0.5]))
