@@ -103,7 +103,14 @@ class Network:
 
     @classmethod
     def finite_time(
-        cls, n: int, degree: int = 1, *, link: links.LinkLike | None = None, drop: float = 0.0, seed: int = 0
+        cls,
+        n: int,
+        degree: int = 1,
+        *,
+        link: links.LinkLike | None = None,
+        drop: float = 0.0,
+        seed: int = 0,
+        **pace: Any,
     ) -> "Network":
         """A cycle of symmetric matrices whose product is the exact mean. No node has over ``degree`` partners a step.
 
@@ -111,7 +118,7 @@ class Network:
         Network(6 nodes, 4 graphs)
         """
         matrices = finite_time.matrices(whole("n", n), whole("degree", degree))
-        return cls.from_weights(row=matrices, link=link, drop=drop, seed=seed)
+        return cls.from_weights(row=matrices, link=link, drop=drop, seed=seed, **pace)
 
     def _set_up(
         self, labels: list[Hashable], cycle: list[Topology], link: links.LinkLike | None, drop: float, seed: int

@@ -119,6 +119,11 @@ def as_prox(prox: ProxLike | None) -> Prox | None:
     return _Function(prox)
 
 
+def prox_of(owner: Any) -> Prox | None:
+    """A method's or a problem's term. A user's class may mean something else by that name."""
+    return found if isinstance(found := getattr(owner, "prox", None), Prox) else None
+
+
 def _numbers(name: str, given: Any) -> Tensor:
     try:
         values = torch.as_tensor(given, dtype=torch.float64, device="cpu").detach().clone()

@@ -15,7 +15,6 @@ from decentorch.errors import InputError, positive, whole
 from decentorch.gossip.exchange import Neighbours
 from decentorch.gossip.wire import Wire
 from decentorch.network import Network
-from decentorch.tools.settings import numbers
 
 
 class State(NamedTuple):
@@ -27,7 +26,9 @@ class State(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class ADMM(Symmetric):
-    """x⁺ = argmin f(x) + (ρd/2)‖x‖² − ⟨x, Σ_j z_ij⟩;  z_ij⁺ = (1 − θ)z_ij + θ(2ρx_j − z_ji), from z_ij = ρx⁰.
+    """x⁺ = argmin f(x) + (ρd/2)‖x‖² − ⟨x, Σ_j z_ij⟩;  z_ij⁺ = (1 − θ)z_ij + θ(2ρx_j − z_ji).
+
+    From equal starts, z_ij = ρx⁰. Otherwise each node begins as if its neighbours were where it is.
 
     Args:
         rho: The penalty ρ. If unset it is 1/(2α·highest degree), and the tuner searches it.
@@ -42,8 +43,8 @@ class ADMM(Symmetric):
 
     def __post_init__(self) -> None:
         whole("local_steps", self.local_steps)
-        if self.rho is not None:
-            numbers("rho", self.rho) if isinstance(self.rho, Tensor) else positive("rho", self.rho)
+        if self.rho is not None and not (isinstance(self.rho, Tensor) and self.rho.ndim == 3):  # as the tuner's is
+            positive("rho", self.rho)
         if positive("relaxation", self.relaxation) >= 1:
             raise InputError(f"relaxation={self.relaxation!r} need not converge. Give a number between 0 and 1.")
 

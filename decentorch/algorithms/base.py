@@ -197,6 +197,11 @@ class Algorithm(ABC):
 
     def misfit(self, network: Network, *, lossy: bool = False) -> str | None:
         """Why the method cannot run on this network, or None if it can. ``lossy``: links will go."""
+        if network.timing and not (self.asynchronous and self.round_length() == 1):
+            return (
+                f"{self} needs its nodes in step, or it would miss the optimum, but {network} is asynchronous. Use "
+                "push_pull or ab without local steps, or an inexact baseline such as dgd or gp."
+            )
         for kind in self.needs.kinds:
             if reason := network.misfit(kind, lossy=lossy):
                 return f"{self.name} needs {kind.value} weights, which {network} cannot give: {reason}."
@@ -204,11 +209,6 @@ class Algorithm(ABC):
             return (
                 f"{self.name} needs a fixed graph, because {self.needs.fixed}, but {network} changes with the "
                 "step. Use a fixed graph without drops, or a method such as push_pull."
-            )
-        if network.timing and not (self.asynchronous and self.round_length() == 1):
-            return (
-                f"{self} needs its nodes in step, or it would miss the optimum, but {network} is asynchronous. Use "
-                "push_pull or ab without local steps, or an inexact baseline such as dgd or gp."
             )
         return None
 
@@ -253,7 +253,7 @@ class Symmetric(Algorithm):
     needs = Needs(doubly=True)
 
     def misfit(self, network: Network, *, lossy: bool = False) -> str | None:
-        if network.misfit(Kind.DOUBLY, lossy=True):
+        if not network.timing and network.misfit(Kind.DOUBLY, lossy=True):
             return (
                 f"{self.name} needs symmetric weights, which {network} cannot give. Use an undirected graph, "
                 "decentorch.presets.slow_network, or a method such as push_pull."

@@ -2,6 +2,9 @@
 
 Both are written with a running correction c in place of the last iterate and gradient. Where step sizes
 differ by node, I − W is scaled by r = α/max α, as the NIDS paper does; unscaled, the optimum would shift.
+
+With a prox, their recurrence gives z, and x = prox(z). The correction then has to shrink with α under a schedule, so
+it is kept in units of the highest α so far, and used times the share of that which is left.
 """
 
 import copy
@@ -14,11 +17,11 @@ import torch
 from torch import Tensor
 
 from decentorch.algorithms import hazards
-from decentorch.algorithms.base import Algorithm, Needs, Step, difference, minus
+from decentorch.algorithms.base import Algorithm, Needs, Step, minus
 from decentorch.gossip import DoublyStochastic
 from decentorch.gossip.wire import Wire
 from decentorch.network import Network
-from decentorch.prox import ProxLike, as_prox
+from decentorch.prox import ProxLike, as_prox, prox_of
 
 
 class State(NamedTuple):
@@ -29,18 +32,25 @@ class State(NamedTuple):
 class ProxState(NamedTuple):
     W: DoublyStochastic
     c: Tensor
-    shrunk: Tensor  # x − z, what the prox has changed
+    highest: Tensor
+    shrunk: Tensor  # for NIDS, x − z in the same units
+
+    def share(self, step: Step) -> Tensor:
+        """α over the highest α so far."""
+        alpha = step.largest_reach
+        return (alpha / torch.maximum(self.highest, alpha, out=self.highest)).nan_to_num_(0)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Corrected(Algorithm):
-    """What EXTRA and NIDS share. With ``prox``, their recurrence gives z, and x = prox(z)."""
+    """What EXTRA and NIDS share."""
 
     needs = Needs(doubly=True, fixed="its correction is built for one matrix W")
     prox: Any = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "prox", as_prox(self.prox))
+        if type(self).__module__ == __name__:  # a user's subclass may mean something else by it
+            object.__setattr__(self, "prox", as_prox(self.prox))
 
     def proximal(self, prox: ProxLike | None) -> Self:
         twin = copy.copy(self)
@@ -48,7 +58,8 @@ class Corrected(Algorithm):
         return twin
 
     def init(self, x: Tensor, wire: Wire) -> State | ProxState:
-        return State(DoublyStochastic(wire), torch.zeros_like(x))
+        state = State(DoublyStochastic(wire), torch.zeros_like(x))
+        return ProxState(*state, x.new_zeros(*x.shape[:-1], 1), torch.zeros_like(x)) if prox_of(self) else state
 
     def pull(self, W: DoublyStochastic, x: Tensor, step: Step) -> Tensor:
         """r(W − I)x, which is twice r(W̃ − I)x."""
@@ -68,13 +79,15 @@ class EXTRA(Corrected):
     With ``prox`` it is their PG-EXTRA: z⁺ = z + Wx − W̃x⁻ − α(g − g⁻).
     """
 
-    def update(self, x: Tensor, g: Tensor, state: State, step: Step) -> None:
-        W, c = state  # c = Σ (W − W̃)x over the earlier steps
+    def update(self, x: Tensor, g: Tensor, state: State | ProxState, step: Step) -> None:
+        W, c = state[:2]  # c = Σ (W − W̃)x over the earlier steps
         pull = self.pull(W, x, step)
-        minus(x.add_(pull), step.lr, g, out=x).add_(c)  # x⁺ = Wx − αg + c
+        if isinstance(state, ProxState):
+            z = minus(x, step.lr, g, out=x).addcmul_(state.share(step), pull + c)  # z⁺ = Wx − αg + c
+            x.copy_(self.prox(z, step.lr))
+        else:
+            minus(x.add_(pull), step.lr, g, out=x).add_(c)  # x⁺ = Wx − αg + c
         c.add_(pull, alpha=0.5)  # c⁺ = c + (W − W̃)x
-        if self.prox:
-            x.copy_(self.prox(x, step.lr))
 
     def send_early(self, x: Tensor, state: State) -> None:
         state.W.start(x)
@@ -86,19 +99,23 @@ class NIDS(Corrected):
     With ``prox``: z⁺ = z − x + W̃(2x − x⁻ − α(g − g⁻)).
     """
 
-    def init(self, x: Tensor, wire: Wire) -> State | ProxState:
-        W, c = super().init(x, wire)[:2]
-        return ProxState(W, c, torch.zeros_like(x)) if self.prox else State(W, c)
-
-    def update(self, x: Tensor, g: Tensor, state: Any, step: Step) -> None:
-        W, c = state[:2]  # c = z − x⁻ + αg⁻, where z = x without a prox
-        z = minus(x, step.lr, g, out=x).add_(c)
+    def update(self, x: Tensor, g: Tensor, state: State | ProxState, step: Step) -> None:
+        if isinstance(state, ProxState):
+            return self._update_with_prox(x, g, state, step)
+        W, c = state  # c = x − x⁻ + αg⁻
+        z = minus(x, step.lr, g, out=x).add_(c)  # z = 2x − x⁻ − α(g − g⁻)
         if step.wire.step > 0:
-            sent = state.shrunk.add_(z) if self.prox else z  # 2x − x⁻ − α(g − g⁻)
-            pull = self.pull(W, sent, step)
-            z.add_(pull, alpha=0.5)  # z⁺ = z − x + W̃·sent
+            pull = self.pull(W, z, step)
+            z.add_(pull, alpha=0.5)  # x⁺ = W̃z
+            c.add_(pull, alpha=0.5)  # c⁺ = c + x⁺ − z
+
+    def _update_with_prox(self, x: Tensor, g: Tensor, state: ProxState, step: Step) -> None:
+        (W, c, _, shrunk), share = state, state.share(step)  # c = z − x⁻ + αg⁻
+        z = minus(x, step.lr, g, out=x).addcmul_(share, c)
+        if step.wire.step > 0:
+            pull = self.pull(W, z + share * shrunk, step)  # of 2x − x⁻ − α(g − g⁻)
+            z.addcmul_(share, pull, value=0.5)  # z⁺ = z − x + W̃(…)
             c.add_(pull, alpha=0.5)
-        if self.prox:
-            new = self.prox(z, step.lr)
-            difference(new, z, out=state.shrunk)
-            x.copy_(new)  # x⁺ = prox(z⁺)
+        new = self.prox(z, step.lr)  # x⁺ = prox(z⁺)
+        shrunk.copy_(((new - z) / share).where(share > 0, shrunk))
+        x.copy_(new)

@@ -68,9 +68,7 @@ class PushPull(LocalStep):
 
     def init(self, x: Tensor, wire: Wire) -> PushPullState | RoundState | ProxState:
         if self.prox:
-            push = PushSum(wire)
-            push.reserve = 0  # s has to be mixed just as w is
-            return ProxState(push, ColumnStochastic(wire), torch.zeros_like(x), self.velocity(x))
+            return ProxState(PushSum(wire), ColumnStochastic(wire), torch.zeros_like(x), self.velocity(x))
         state = PushPullState(RowStochastic(wire), ColumnStochastic(wire), torch.zeros_like(x), self.velocity(x))
         return state if self.local_steps == 1 else RoundState(*state, torch.zeros_like(x))
 

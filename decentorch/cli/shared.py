@@ -21,7 +21,7 @@ from decentorch.files.graphs import Mixing, graph_in, mixing_in, require_connect
 from decentorch.files.source import Source
 from decentorch.network import Network
 from decentorch.tools import memory
-from decentorch.topology import finite_time, node_labels
+from decentorch.topology import node_labels
 from decentorch.weights import balance
 
 FILE_FLAGS = ("label", "classes", "ignore", "categorical", "missing", "header", "decimal")
@@ -58,7 +58,7 @@ _WITH_NUMBER: dict[str, Callable[[int, Any, int], nx.Graph]] = {
         n, min(1, 2 * math.log(n + 1) / n) if p is None else p, seed=seed
     ),
     "nearest-neighbour": _nearest,
-    "finite-time": lambda n, degree, _: _FiniteTime(n, whole("degree", 1 if degree is None else degree)),
+    "finite-time": lambda n, degree, _: _FiniteTime(n, 1 if degree is None else degree),
 }
 _LINKS: dict[str, Callable[[Any], links.Link]] = {
     "logbits": links.LogBits,
@@ -152,7 +152,7 @@ def network_of(flags: Flags, graph: Any) -> Network:
     if isinstance(graph, _FiniteTime):
         if flags.weights != "uniform":
             raise InputError(f"--graph finite-time has weights of its own. Leave --weights {flags.weights} out.")
-        return Network.from_weights(row=finite_time.matrices(*graph), **options, **_pace(flags, range(graph.n)))
+        return Network.finite_time(graph.n, graph.degree, **options, **_pace(flags, range(graph.n)))
     labels = node_labels(graph if isinstance(graph, nx.Graph) else graph[0])
     return Network(graph, flags.weights, **options, **_pace(flags, labels))
 

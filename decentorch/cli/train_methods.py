@@ -80,6 +80,8 @@ def _from_preset(name: str, flags: TrainFlags, given: set[str]) -> tuple[Network
 
 
 def _method(name: str, flags: TrainFlags, graph: Any, network: Network) -> Method:
+    if "+" in name:
+        raise InputError(f"{name} names an estimate, which is for compare. Training samples batches, so leave it out.")
     algorithm, local = as_algorithm(name), lookup("optimizer", flags.optimizer, _OPTIMIZERS)
     if algorithm.gradients == "saga":
         raise InputError(f"{name} keeps a gradient for every sample, which suits linear models. Use s_addopt here.")

@@ -69,11 +69,13 @@ class Coding:
         copies: What both ends of a link remember of it, if anything.
         per_link: Whether each link gets a message of its own. Otherwise all who hear a node get the same.
         unit: If set, each node codes its values in this unit, and sends it along.
+        stream: Sets its random draws apart from those of a step's other exchanges.
     """
 
     lossy = per_link = False
     copies: Copies | None = None
     unit: Tensor | None = None
+    stream = 0
 
     def gain(self, size: int) -> float:
         """The factor on the weights, for messages of this many values."""
@@ -108,7 +110,7 @@ class ValueCoding(Coding):
         self.link, self._wire = link, wire
 
     def encode(self, values: Tensor, keys: np.ndarray, sources: Tensor | None) -> Tensor:
-        return _encoded(self.link, values, keys, self._wire)
+        return _encoded(self.link, values, keys, self._wire, self.stream)
 
     def decode(self, messages: Tensor, keys: np.ndarray, like: Tensor) -> Tensor:
         return self.link.decode(messages, like.shape[-1], like.dtype)
@@ -141,7 +143,7 @@ class DifferenceCoding(Coding):
         return values if self.unit is None else values * reinterpret(messages[..., end:], like.dtype)
 
     def _packed(self, differences: Tensor, keys: np.ndarray) -> Tensor:
-        packed = _encoded(self.link, differences, keys, self._wire)
+        packed = _encoded(self.link, differences, keys, self._wire, self.stream)
         shared = packed.untyped_storage().data_ptr() == differences.untyped_storage().data_ptr()
         return packed.clone() if shared else packed  # the room is used again while the message travels
 
@@ -221,11 +223,11 @@ def coding_for(wire: Wire, *, exact: bool) -> Coding:
     return Coding() if link is None else ValueCoding(link, wire)
 
 
-def _encoded(link: Link, values: Tensor, keys: np.ndarray, wire: Wire) -> Tensor:
-    """A random link's draws depend on the seed, the step and the message, and so not on who makes it or when."""
+def _encoded(link: Link, values: Tensor, keys: np.ndarray, wire: Wire, stream: int) -> Tensor:
+    """A random link's draws depend on the seed, the step, the stream and the message, and not on the process."""
     if not isinstance(link, RandomLink):
         return link.encode(values)
     draws = np.empty((len(keys), *[1] * (values.ndim - 2), values.shape[-1]), dtype=np.float32)
     for key, row in zip(keys.tolist(), draws, strict=True):
-        np.random.default_rng([wire.network.seed, wire.step, 2, key]).random(out=row, dtype=np.float32)
+        np.random.default_rng([wire.network.seed, wire.step, 2, stream, key]).random(out=row, dtype=np.float32)
     return link.encode_with(values, torch.from_numpy(draws).to(values.device).expand_as(values))

@@ -31,6 +31,7 @@ class Gossip(nn.Module):
     unweighted: ClassVar[bool] = False  # whether every link has the weight 1
     accelerates: ClassVar[bool] = True  # whether several rounds may give a node negative weights
     pace: Rounds | Late | None = None  # what the network's rounds, or its delays, make of an exchange
+    round = 0
 
     def __init__(self, network: Wire | Network | Graphs, *, exact: bool = False) -> None:
         super().__init__()
@@ -41,7 +42,8 @@ class Gossip(nn.Module):
             self.pace = Late(self.wire, Kind.BALANCED if self.laplacian else self.kind)
         elif (rounds := self.wire.network.rounds) > 1:
             later, links = [copy.copy(self) for _ in range(rounds - 1)], self.weights.links(self.wire.planned)
-            for stream in later:
+            for number, stream in enumerate(later, 1):
+                stream.round = number
                 stream._assemble()  # with copies of its own
             self.pace = Rounds(
                 self.wire, links, self.kind, later, laplacian=self.laplacian, accelerates=self.accelerates
@@ -49,6 +51,7 @@ class Gossip(nn.Module):
 
     def _assemble(self) -> None:
         self.coding = coding_for(self.wire, exact=self.exact)
+        self.coding.stream = len(Kind) * self.round + list(Kind).index(self.kind)
         self.weights = Weights(self.wire, self.kind, self.coding, laplacian=self.laplacian, unweighted=self.unweighted)
         self.delivery = delivery_for(self.wire)
         self.started: list[tuple[Route, Tensor]] = []  # at most one; a list is quicker to set than a module's attribute

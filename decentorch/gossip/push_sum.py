@@ -11,19 +11,17 @@ from decentorch.gossip.wire import Wire
 from decentorch.network import Graphs, Network, as_network
 from decentorch.tools.devices import precise
 
+# The weight that a node holds back on an asynchronous network. One that hears nothing for a few steps would else give
+# nearly all away, and a step divided by what is left would explode.
+_RESERVE = 0.5
+
 
 class PushSum(nn.Module):
     """z ↦ B(w·z) / Bw, from w = 1. Repeated, all rows agree on their mean on any strongly connected digraph.
 
     A method works on the numerator in between: ``numerator``, then ``mix``, then ``ratio``.
     The weights w are float64, and bypass the link.
-
-    Attributes:
-        reserve: The weight that a node holds back on an asynchronous network. One that hears nothing for a few steps
-            would else give nearly all away, and a step divided by what is left would explode.
     """
-
-    reserve = 0.5
 
     def __init__(self, network: Wire | Network | Graphs) -> None:
         super().__init__()
@@ -46,20 +44,19 @@ class PushSum(nn.Module):
         return mixed
 
     def scaling(self, stream: ColumnStochastic, like: Tensor) -> Tensor:
-        """The weights, shaped for ``like``. They become the unit of a stream whose values tend to a multiple of w."""
+        """The weights, shaped for ``like``. A stream whose values tend to a multiple of w is set to mix as w does."""
         if self.weights.ndim != like.ndim or self.weights.device != like.device:
             self.weights = self.weights.to(precise(like.device)).view(-1, *[1] * (like.ndim - 1))
         weights = by_node(self.weights, like)
         if stream.coding.per_link:  # w never settles on a changing graph, so the copies have to follow the ratio
             stream.coding.unit = weights
+        if isinstance(stream.pace, Late) and isinstance(own := self._mix_weights.pace, Late):
+            stream.pace.shares = own.shares = (1 - _RESERVE / self.weights).clamp(min=0).view(-1).cpu().numpy()
         return weights
 
     def numerator(self, z: Tensor) -> Tensor:
         """z ↦ w·z, in place."""
         weights, coding = self.scaling(self.mix, z), self.mix.coding
-        if isinstance(self.mix.pace, Late) and isinstance(self._mix_weights.pace, Late):
-            shares = (1 - self.reserve / self.weights).clamp(min=0).view(-1).cpu().numpy()
-            self.mix.pace.shares = self._mix_weights.pace.shares = shares
         self._next = self._mix_weights.exchange(self.weights, torch.empty_like(self.weights))
         if coding.per_link and (gain := coding.gain(z.shape[-1])) < 1:  # w has to move as w·z does
             self._next = self.weights.lerp(self._next, gain)

@@ -12,6 +12,7 @@ from torch.nn.parallel import DataParallel, DistributedDataParallel
 from decentorch.algorithms.base import Algorithm
 from decentorch.algorithms.local_step import LocalStep, build_optimizer
 from decentorch.errors import InputError
+from decentorch.prox import prox_of
 from decentorch.replicas.replicas import Replicas
 from decentorch.replicas.stacks import Stack
 
@@ -62,7 +63,7 @@ def method_for(built: optim.Optimizer, algorithm: Algorithm, proximal: bool) -> 
     settings = {key: built.defaults[key] for key in _SETTINGS if built.defaults.get(key) is not None}
     if settings.get("lr") is None:
         raise InputError(f"This {name} has no lr. Give it one.")
-    if proximal or getattr(algorithm, "prox", None) or not isinstance(algorithm, LocalStep):
+    if proximal or prox_of(algorithm) or not isinstance(algorithm, LocalStep):
         extras = (group.get(key) for group in built.param_groups for key in ("nesterov", "dampening", "maximize"))
         if kind is not optim.SGD or any(extras) or built.state:
             raise InputError(

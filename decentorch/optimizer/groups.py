@@ -8,6 +8,7 @@ from decentorch.algorithms.base import Algorithm
 from decentorch.algorithms.local_step import LocalStep
 from decentorch.engine import check_momentum
 from decentorch.errors import InputError, positive
+from decentorch.prox import Prox, prox_of
 from decentorch.tools.settings import numbers
 
 
@@ -38,7 +39,11 @@ def checked(settings: dict[str, Any], algorithm: Algorithm, nodes: int) -> dict[
         momentum = check_momentum(algorithm, given, nodes)
         if algorithm.has_momentum:  # its absence tells OneCycleLR that there is none to cycle
             settings |= {"momentum": momentum, "momentum_scheduled": callable(given)}
-    if not isinstance(settings.get("prox", True), bool):
+    if (
+        prox_of(algorithm)
+        and not isinstance(settings.get("prox", True), bool)
+        or isinstance(settings.get("prox"), Prox)
+    ):
         raise InputError(f"A group has prox={settings['prox']!r}. Give it to the optimizer, and False to other groups.")
     if "weight_decay" in settings:
         settings["weight_decay"] = positive("weight_decay", settings["weight_decay"], or_zero=True)

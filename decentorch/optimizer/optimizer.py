@@ -21,7 +21,7 @@ from decentorch.network import Graphs, Network, as_network
 from decentorch.optimizer import adopting, consensus, groups, guards, saved, seeds
 from decentorch.optimizer.models import Models
 from decentorch.optimizer.stepper import Stepper, identity
-from decentorch.prox import ProxLike
+from decentorch.prox import ProxLike, prox_of
 from decentorch.replicas.replicas import Replicas
 from decentorch.transports import Transport, connect
 from decentorch.transports.job import connect_peers, has_peers, processes
@@ -95,6 +95,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             models, given = adopting.owner(own), (own if isinstance(models[0], dict) else []) + given
         self._models, self.network, self.algorithm = Models(models), as_network(network), as_algorithm(algorithm)
         if prox is not None:
+            if prox_of(self.algorithm):
+                raise InputError(f"{self.algorithm} has a prox, and so has the optimizer. Give one map for both terms.")
             self.algorithm = self.algorithm.proximal(prox)
         defaults = groups.defaults(self.algorithm, self.network.nodes, lr, momentum, weight_decay)
         transport = self._connect(defaults, None if timeout is None else positive("timeout", timeout), peers, bridge)

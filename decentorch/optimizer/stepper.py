@@ -20,6 +20,7 @@ from decentorch.optimizer import groups, handover
 from decentorch.optimizer.bucket import Bucket, placement
 from decentorch.optimizer.models import Models
 from decentorch.optimizer.overlap import Overlap
+from decentorch.prox import prox_of
 from decentorch.transports import Remote, Transport
 from decentorch.transports.base import AFTER_LOAD
 
@@ -215,7 +216,7 @@ class Stepper:
 
     def _method_of(self, index: int) -> Algorithm:
         """The method for a group, which may have opted out of the prox."""
-        if not (prox := getattr(self.algorithm, "prox", None)):
+        if not (prox := prox_of(self.algorithm)):
             return self.algorithm
         if not self.groups[index].get("prox", True):
             return self.algorithm.proximal(None)
@@ -256,6 +257,10 @@ class Stepper:
             if self.schedule and group.get("momentum_scheduled"):
                 group["momentum"] = self.schedule(self.wire.step)
             if (settings := groups.current(group)) != bucket.settings.get(index):
+                if prox_of(self.algorithm) and group.get("prox", True) != bool(prox_of(bucket.engine.algorithm)):
+                    raise InputError(
+                        "A group's 'prox' was changed, but is fixed once it is built. Build a new optimizer."
+                    )
                 lr, momentum = groups.per_node(settings, self.algorithm, self.wire.network.nodes)
                 self._check_momentum(max(momentum) if isinstance(momentum, list) else momentum)
                 tensors = {name: each for name, each in group.items() if bucket.foreign and isinstance(each, Tensor)}

@@ -37,11 +37,6 @@ class Problem(ABC):
         """n."""
         return len(self.start)
 
-    @property
-    def samples(self) -> int:
-        """How many gradients of single terms one pass over the data evaluates."""
-        return self.nodes
-
     @abstractmethod
     def gradients(self, x: Tensor) -> Tensor:
         """Each node's gradient at its own iterates. The next call may overwrite the result."""

@@ -107,10 +107,6 @@ class LinearModel(Problem):
     def gradients(self, x: Tensor) -> Tensor:
         return self.design.combine(self.slope(self.design.scores(x), self.targets), self.weight, *self.penalty(x))
 
-    @property
-    def samples(self) -> int:
-        return int(self.sizes.sum())
-
     def loss(self, points: Tensor) -> Tensor:
         return self._smooth_loss(points) + (self.prox.value(points) if self.prox else 0)
 

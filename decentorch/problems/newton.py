@@ -26,7 +26,8 @@ def minimise(smooth: Callable[[np.ndarray], float], local: Local, l1: np.ndarray
     for _ in range(100):
         value, (signs, slope, move), length = objective(x), _direction(x, *local(x), l1), 1.0
         change = np.linalg.norm(move) / (np.linalg.norm(x) + 1e-8)
-        if change < 1e-15 or last / 2 < change < 1e-7:  # what is left is rounding
+        flat = l1.any() and abs(slope[move != 0]).max(initial=0) < 1e-12 * l1.max()  # the optimum need not be unique
+        if flat or change < 1e-15 or last / 2 < change < 1e-7:  # what is left is rounding
             return x
         while True:
             new = np.where((l1 > 0) & ((x - length * move) * signs < 0), 0, x - length * move)

@@ -21,6 +21,7 @@ class Objective(Problem):
         start: x₀, one vector or one for each node. Its type and device are the run's; exactness needs float64.
         optimum: x*, if it is known. Without it, runs are scored by their stationarity.
         prox: A term r or a constraint, as for ``DecentralizedOptimizer``. The objective is then F + r.
+            The loss leaves r out if only its map is given, as a function.
 
     >>> centres = torch.tensor([[0.0], [4.0]], dtype=torch.float64)
     >>> problem = Objective(lambda x, c: (x - c).square().sum(), centres, start=centres[0])

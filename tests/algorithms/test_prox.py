@@ -1,6 +1,7 @@
 """Proximal terms: the maps, the three recurrences, and the true optimum."""
 
 import itertools
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ from decentorch.errors import InputError
 from decentorch.prox import L1, Ball, Box
 from tests import reference
 from tests.algorithms.test_bad_networks import halves
-from tests.common import DIGRAPH, UNDIRECTED, N, Quadratic, lasso, network_for, residual
+from tests.common import DIGRAPH, UNDIRECTED, N, Quadratic, lasso, network_for, residual, weights
 
 TERMS = {
     "l1": (L1(0.1), lambda v, alpha: np.sign(v) * np.maximum(abs(v) - 0.1 * alpha, 0)),
@@ -49,7 +50,7 @@ def test_iterates_and_their_limit(name, term):
         halves(DIGRAPH),
         dt.Network(DIGRAPH, drop=0.3, link=dt.links.Differences(dt.links.LogBits(4))),
         dt.Network(DIGRAPH, rounds=2),
-        dt.Network(DIGRAPH, delay=1, loss=0.1, activity=0.9),
+        dt.Network(DIGRAPH, delay=4, loss=0.3, activity=0.9),
     ],
     ids=["changing", "coded drops", "rounds", "asynchronous"],
 )
@@ -58,6 +59,29 @@ def test_push_pull_is_exact_on_bad_digraphs_with_momentum_and_uneven_steps(netwo
     optimizer = dt.DecentralizedOptimizer(models := problem.models(), network, **settings)
     optimum = lasso(problem, 0.1)
     assert residual(problem.run(models, optimizer, 4000, (slice(None), optimum)), optimum) < 1e-10
+
+
+@pytest.mark.parametrize("name", RECURRENCES)
+def test_a_schedule_down_to_zero_ends_at_the_optimum(name):
+    problem = Quadratic()
+    optimizer = dt.DecentralizedOptimizer(models := problem.models(), network_for(name), name, lr=0.2, prox=L1(0.1))
+    for step in range(420):
+        optimizer.param_groups[0]["lr"] = 0.1 * (1 + np.cos(np.pi * min(1, step / 400)))
+        problem.run(models, optimizer, 1)
+    assert residual(weights(models), lasso(problem, 0.1)) < 1e-7
+
+
+def test_a_users_own_prox_and_samples_keep_their_meaning():
+    @dataclass(frozen=True, kw_only=True, repr=False)
+    class Mine(dt.algorithms.AB):
+        prox: float = 0.1
+
+    problem = dt.problems.Quartic(N)
+    problem.prox = problem.samples = 3
+    dt.DecentralizedOptimizer(
+        [*Quadratic().models()], DIGRAPH, Mine(), lr=0.1, param_groups=[{"params": ["weight"], "prox": 2}]
+    ).step()
+    assert dt.compare(problem, DIGRAPH, [Mine()], lr=0.1, steps=3)[0]["gradient_evaluations"] == 3 * N
 
 
 @pytest.mark.parametrize("classes", [2, 3])

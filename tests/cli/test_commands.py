@@ -85,7 +85,7 @@ def test_l1_estimates_rounds_and_delays(run):
         ["extra", "nids", "push_pull"], zeros / 11
     )
     late = "--delay 3 --message-loss 0.3 --activity 0.9 --activity 2:0.2"
-    printed = run(f"compare --nodes 6 --l2 0.3 --lr 0.1 {late} --algorithms push_pull+saga,gp --steps 2500 --out b")
+    printed = run(f"compare --nodes 6 --l2 0.3 --lr 0.3 {late} --algorithms push_pull,gp+sampled --steps 2500 --out b")
     assert "activity=(0.9, 0.9, 0.2, 0.9" in printed and "gradients" in printed
     assert [each["status"] for each in summary("b").values()] == ["converged", "unfinished"]
     run(f"{TRAIN} --model logistic --batch-size 200 --l1 0.02 --out c")

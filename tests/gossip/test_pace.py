@@ -93,6 +93,14 @@ def test_no_mass_is_lost(graph, delay, loss):
     torch.testing.assert_close(values.sum(0) + late.waiting.sum(0) + under_way.sum(0), start.sum(0), rtol=0, atol=1e-13)
 
 
+def test_only_nodes_that_work_count_their_gradients():
+    problem = dt.problems.Logistic(np.ones((60, 1)), np.ones(60), [50, 2, 2, 2, 2, 2])
+    run = dt.Simulation(problem, dt.Network(UNDIRECTED, activity=[0.1, 1, 1, 1, 1, 1]), lr=0.1).step(100)
+    assert run.gradient_evaluations == 1500
+    run.set_absent([1])
+    assert run.step(100).gradient_evaluations == 1500 + 1300
+
+
 def test_a_node_that_sleeps_keeps_its_model_and_its_optimizers_state():
     problem, network = Quadratic(), dt.Network(DIGRAPH, activity=[1, 1, 1e-9, 1, 1, 1])
     optimizer = dt.DecentralizedOptimizer(models := problem.models(), network, PushPull(torch.optim.Adam), lr=0.1)

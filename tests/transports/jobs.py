@@ -129,7 +129,7 @@ def as_rank(peer, scenario, **variables):
     os.environ.update(
         {name: str(value) for name, value in variables.items()}, TORCHELASTIC_RESTART_COUNT=str(peer.rank)
     )
-    group_workers.RANK = peer.rank
+    group_workers.RANK, group_workers.SIZE = peer.rank, len(peer.peers)
     getattr(group_workers, scenario)(peer.folder)
 
 

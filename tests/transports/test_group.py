@@ -9,6 +9,7 @@ import torch
 import torch.distributed as dist
 
 import decentorch as dt
+from decentorch.cli.launch_command import free_ports
 from tests.common import ROOT, TORCHRUN, python, weights
 from tests.transports import group_workers as workers
 from tests.transports.jobs import Job, as_rank
@@ -23,7 +24,9 @@ def test_processes_match_the_simulation_and_trade_checkpoints_with_it(size, tmp_
         dt.checkpoint.save(tmp_path / str(drop), optimizer)
         workers.steps(problem, models, optimizer, 10)
         expected[drop] = weights(models)
-    python(*TORCHRUN, f"--nproc-per-node={size}", "-m", "tests.transports.group_workers", "matches", tmp_path)
+    job = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_ports(1)[0], "WORLD_SIZE": size}
+    with Job(tmp_path, size, as_rank, scenario="matches", **job) as ranks:
+        ranks.start().ends()
     for drop, end in expected.items():
         problem, models, optimizer = workers.resumable(range(6), drop)
         dt.checkpoint.load(tmp_path / str(drop), optimizer)
@@ -58,11 +61,20 @@ def test_a_restart_with_the_users_own_init_and_an_early_end(tmp_path):
 
 
 def test_killed_workers_end_with_the_weights_of_an_unbroken_run(tmp_path):
-    launch = [*TORCHRUN, "--nproc-per-node=2", "--max-restarts=2", "-m"]
+    imported = "import torch._dynamo, torch.utils.tensorboard, matplotlib.figure, torch.distributed.run as r; r.main()"
+    launch = [
+        "-c",
+        imported,
+        *TORCHRUN[2:],
+        "--nproc-per-node=2",
+        "--max-restarts=2",
+        "--start-method=fork",
+        "--run-path",
+    ]
     flags = "train --data synthetic --model logistic --nodes 4 --epochs 2 --checkpoint-every 10 --timeout 60".split()
     flags += "--drop 0.2 --link logbits:4 --differences --away 2:20-35 --out".split()
-    python(*launch, "decentorch", *flags, tmp_path / "whole")
-    python(*launch, "tests.transports.group_workers", "is_killed", tmp_path, *flags, tmp_path / "broken")
+    python(*launch, ROOT / "decentorch/__main__.py", *flags, tmp_path / "whole")
+    python(*launch, workers.__file__, "is_killed", tmp_path, *flags, tmp_path / "broken")
     assert (tmp_path / "died0").exists() and (tmp_path / "died1").exists()
     models = (torch.load(tmp_path / name / "models/push_pull.pt") for name in ("whole", "broken"))
     torch.testing.assert_close(*models, rtol=0, atol=0)

@@ -15,6 +15,7 @@ from decentorch.engine import Momentum, check_absences, check_momentum, warn_of_
 from decentorch.errors import InputError, positive, whole
 from decentorch.network import Graphs, Network, as_network
 from decentorch.problems import Problem
+from decentorch.prox import prox_of
 from decentorch.studies.comparing import metrics
 from decentorch.studies.comparing.central import Central, as_method
 from decentorch.studies.comparing.racing import Goal
@@ -94,7 +95,7 @@ def compare(
     """
     network = as_network(network)
     if algorithms is None:
-        names = PROXIMAL if getattr(problem, "prox", None) else DEFAULT
+        names = PROXIMAL if prox_of(problem) else DEFAULT
         algorithms = [name for name in names if not as_method(name).misfit(network, lossy=bool(absences))]
     plans = _plans(algorithms, network, lr, momentum, steps, gradients)
     for plan in plans:
@@ -206,7 +207,7 @@ class _Study:
         goal, method = self.goal, plan.method
         network = fitted(goal.problem, plan.network, method)
         require_memory(goal.problem, network, method, self.tuner.trials // 3 if plan.lr is None else 1)
-        goal.problem.estimator(estimate_for(method, plan.gradients), batch=goal.batch, seed=goal.seed)
+        goal.problem.estimator(estimate_for(method, plan.gradients, network), batch=goal.batch, seed=goal.seed)
         if plan.lr is None:
             require_tunable(method)
         else:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from decentorch.errors import InputError, lookup
 from decentorch.problems import Problem
-from decentorch.prox import L1
+from decentorch.prox import L1, Ball, Box, Prox, prox_of
 
 
 def residual(problem: Problem, x: Tensor) -> Tensor:
@@ -41,10 +41,9 @@ def consensus_error(problem: Problem, x: Tensor) -> Tensor:
 def stationarity(problem: Problem, x: Tensor) -> Tensor:
     """‖∇F‖ at the nodes' mean, plus the consensus error. It needs no optimum."""
     slope = problem.gradient(mean := x.mean(0))
-    if problem.prox:  # the slope of a proximal step of length 1/L
-        slope = (
-            mean - problem.prox(mean - slope / problem.smoothness, mean.new_tensor(1 / problem.smoothness))
-        ) * problem.smoothness
+    if prox := prox_of(problem):  # the slope of a proximal step of length 1/L
+        length = mean.new_tensor(1 / problem.smoothness)
+        slope = (mean - prox(mean - length * slope, length)) / length
     return slope.norm(dim=1) + consensus_error(problem, x)
 
 
@@ -60,6 +59,13 @@ def choose(problem: Problem, metric: str | None) -> str:
         return "stationarity" if problem.optimum is None else "residual"
     if lookup("metric", metric, METRICS) is not stationarity and problem.optimum is None:
         raise InputError(f"The {metric} needs the optimum, which is not known. Give it, or use 'stationarity'.")
+    if (
+        metric == "gap"
+        and (prox := prox_of(problem))
+        and type(prox) not in (Box, Ball)
+        and type(prox).value is Prox.value
+    ):
+        raise InputError(f"The gap needs the value of {prox}, which is not known. Use 'residual' or 'stationarity'.")
     return metric
 
 
@@ -74,5 +80,5 @@ def everything(problem: Problem, x: Tensor, metric: str) -> dict[str, Tensor]:
     if (accuracy := problem.accuracy(mean)) is not None:
         scores["accuracy"] = accuracy
     if isinstance(problem.prox, L1):
-        scores["sparsity"] = (mean == 0).double().mean(1)
+        scores["sparsity"] = (x == 0).any(0).double().mean(1)  # some nodes may only tend to a zero
     return scores

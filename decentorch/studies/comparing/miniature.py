@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from decentorch.problems import Problem
-from decentorch.prox import L1
+from decentorch.prox import L1, prox_of
 
 _SLOW, _STIFF = 20, 16  # directions that set the rate, and those that limit the step
 _APART = 0.15  # long steps throw the nodes apart while the problem is not yet quadratic, so here they start apart
@@ -21,8 +21,8 @@ class Miniature(Problem):
         assert problem.optimum is not None
         self._problem, self._centre = problem, problem.optimum
         # Near x*, an L1 term holds the zeros and adds a constant slope to the rest.
-        self._free = (self._centre != 0) | (problem.prox is None)
-        self.prox, errors = L1(0) if problem.prox else None, (problem.start - self._centre) * self._free
+        self._free = (self._centre != 0) | (prox_of(problem) is None)
+        self.prox, errors = L1(0) if prox_of(problem) else None, (problem.start - self._centre) * self._free
         basis = self._basis(errors.mean(0))
         hessians = self._curved(basis.expand(problem.nodes, -1, -1)) @ basis.T
         self._hessians = (hessians + hessians.mT) / 2

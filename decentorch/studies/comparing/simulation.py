@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self, TypeGuard
 
 import networkx as nx
@@ -18,6 +19,8 @@ from decentorch.gossip.wire import Wire
 from decentorch.links import Differences
 from decentorch.network import Graphs, Network, as_network
 from decentorch.problems import Problem
+from decentorch.problems.linear import LinearModel
+from decentorch.prox import prox_of
 from decentorch.studies.comparing.central import Central, as_method
 from decentorch.tools import memory
 from decentorch.tools.settings import numbers
@@ -32,10 +35,10 @@ def fitted(problem: Problem, network: Network | Graphs, algorithm: Algorithm) ->
         raise InputError(
             f"The network has {network.nodes} nodes, but the problem has {problem.nodes}. Make them equal."
         )
-    if getattr(algorithm, "prox", None) is not None:
+    if prox_of(algorithm):
         raise InputError(f"{algorithm} would be scored on another objective. Give its prox to the problem instead.")
-    if problem.prox:
-        algorithm.proximal(problem.prox)
+    if prox := prox_of(problem):
+        algorithm.proximal(prox)
     if isinstance(algorithm, Central):
         return Network(nx.empty_graph(1))
     algorithm.require(network)
@@ -70,6 +73,8 @@ class Simulation:
     True
     """
 
+    _passes, _gradients, _absent = 0.0, "full", frozenset[int]()
+
     def __init__(
         self,
         problem: Problem,
@@ -89,9 +94,8 @@ class Simulation:
         require_memory(problem, network, self.algorithm, settings)
         self._lr = lr if _many(lr) else numbers("lr", lr, network.nodes)
         self._momentum = momentum
-        self._estimator = problem.estimator(
-            estimate_for(self.algorithm, gradients), batch=batch, seed=whole("seed", seed, 0)
-        )
+        self._gradients = estimate_for(self.algorithm, gradients, network)
+        self._estimator = problem.estimator(self._gradients, batch=batch, seed=whole("seed", seed, 0))
         self._central = isinstance(self.algorithm, Central)
         self._pooled = problem
         start = problem.start.mean(0, keepdim=True) if self._central else problem.start
@@ -117,18 +121,17 @@ class Simulation:
         """How many passes over the data the gradients have cost."""
         if self._central:
             return self.steps
-        timing = self._wire.network.timing
-        return self._estimator.epochs * (float(np.mean(timing.activity)) if timing else 1)
+        return self._passes if self._wire.network.timing else self._estimator.epochs
 
     @property
     def gradient_evaluations(self) -> int:
-        """The same in gradients of single samples, over all nodes. Where nodes sleep, both are expected values."""
-        return round(self.epochs * self.problem.samples)
+        """The same in gradients of single samples, at the nodes present. If nodes sleep, both are expected values."""
+        return round(self._passes * self._shares().sum())
 
     def step(self, count: int = 1) -> Self:
         """Take ``count`` steps."""
         engine, wire, x, scheduled = self._engine, self._wire, self.iterates, callable(self._momentum)
-        threads = torch.get_num_threads()
+        threads, before = torch.get_num_threads(), self._estimator.epochs
         small = x.numel() < 60_000 and self._estimator.cost * x.shape[1] < 500_000
         try:
             if small:  # handing such small work to other cores takes longer than doing it
@@ -142,7 +145,19 @@ class Simulation:
         finally:
             if small:
                 torch.set_num_threads(threads)
+        self._passes += (count if self._central else self._estimator.epochs - before) * self._working
         return self
+
+    @cached_property
+    def _working(self) -> float:
+        """The share of a step's gradients that are of nodes which are present and awake."""
+        timing, shares = self._wire.network.timing, self._shares()
+        shares = shares if self._gradients == "full" else np.ones(len(shares))
+        works = ~np.isin(np.arange(len(shares)), list(self._absent)) * np.asarray(timing.activity if timing else 1)
+        return float(shares @ works / shares.sum())
+
+    def _shares(self) -> np.ndarray:
+        return self.problem.sizes if isinstance(self.problem, LinearModel) else np.ones(self.problem.nodes)
 
     def set_absent(self, nodes: Collection[int]) -> None:
         """From now on these nodes are away, and all others are present. The method starts afresh from x."""
@@ -153,6 +168,8 @@ class Simulation:
             check_absence(self.algorithm, self._wire.network, absent)
             self._wire.set_absent(absent)
         self._engine.restart()
+        self._absent = absent
+        vars(self).pop("_working", None)
 
     # The tuner runs many settings at once, by giving lr, momentum and options the shape [1, settings, 1].
 
@@ -177,7 +194,7 @@ class Simulation:
 
     def _start(self, iterates: Tensor) -> None:
         self.iterates = iterates
-        prox = self.problem.prox
+        prox = prox_of(self.problem)
         self._engine = Engine(self.algorithm.proximal(prox) if prox else self.algorithm, iterates, self._wire)
         self._configure()
 
@@ -187,11 +204,14 @@ class Simulation:
         self._engine.configure(self._lr, checked)
 
 
-def estimate_for(algorithm: Algorithm, gradients: str | None) -> str:
+def estimate_for(algorithm: Algorithm, gradients: str | None, network: Network) -> str:
     """The kind of gradients that a run gets."""
     if isinstance(algorithm, Central) and gradients not in (None, "full"):
         raise InputError(f"{algorithm.name} sees the whole gradient, and takes no {gradients} estimate. Leave one out.")
-    return algorithm.gradients if gradients is None else gradients
+    kind = algorithm.gradients if gradients is None else gradients
+    if kind in ("saga", "sarah") and network.timing and network.timing.activity != 1:
+        raise InputError(f"The {kind} estimate advances at all nodes at once, so none may sleep. Leave activity out.")
+    return kind
 
 
 def with_options(algorithm: Algorithm, options: dict[str, Any]) -> Algorithm:

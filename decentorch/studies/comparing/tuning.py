@@ -137,7 +137,10 @@ class Tuner:
 
     def _best(self, search: Search) -> Tuned:
         goal, track = search.goal, search.tracks[0]
-        full, large = estimate_for(track.method, goal.gradients) == "full", LARGE < goal.problem.cost < math.inf
+        full, large = (
+            estimate_for(track.method, goal.gradients, track.network) == "full",
+            LARGE < goal.problem.cost < math.inf,
+        )
         horizon = 10 * _HORIZON if not full else _HORIZON // 5 if large else _HORIZON
         if full and large and not track.network.link and self._miniature:
             track = search.explore(self._miniature, horizon, effort=3)
