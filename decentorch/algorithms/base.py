@@ -48,6 +48,9 @@ class LocalOptimizers(Protocol):
     def step(self, gradients: Tensor) -> None:
         """Step every node, in place on x."""
 
+    def after_mix(self) -> None:
+        """The engine's word that gossip has moved x since."""
+
 
 class Step:
     """What a rule may use in one step, beside its state.

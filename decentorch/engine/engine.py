@@ -107,8 +107,8 @@ class Engine:
             )
         for tensor, rows, values in kept:
             tensor[rows] = values
-        if self.local:
-            self.local.after_mix()
+        if self.context.local:
+            self.context.local.after_mix()
 
     def _asleep(self) -> list[tuple[Tensor, list[int], Tensor]]:
         """The rows of the nodes that do not work at this step. The rule runs on all, and these are then put back."""

@@ -38,6 +38,7 @@ class Gossip(nn.Module):
         self.alone, self.exact = not isinstance(network, Wire), exact
         self.wire = network if isinstance(network, Wire) else Wire(as_network(network))
         self._assemble()
+        self.pace = None
         if self.wire.network.timing:
             self.pace = Late(self.wire, Kind.BALANCED if self.laplacian else self.kind)
         elif (rounds := self.wire.network.rounds) > 1:
@@ -87,7 +88,7 @@ class Gossip(nn.Module):
     def forward(self, values: Tensor, out: Tensor | None = None) -> Tensor:
         """Mix the rows of ``values``, into ``out`` if given, which must not be ``values`` itself."""
         if not self.alone:
-            return self.exchange(values, out)
+            return self.once(values, out) if self.pace is None else self.exchange(values, out)
         rows = as_rows(values, self.wire)
         mixed = self.exchange(rows, None if out is None else out.view(rows.shape))
         self.wire.advance()

@@ -1,6 +1,6 @@
 """Averaging with column-stochastic weights alone."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -16,12 +16,21 @@ from decentorch.tools.devices import precise
 _RESERVE = 0.5
 
 
+class _Settled(NamedTuple):
+    """In a simulation, weights that no longer change need no more mixing. Their bytes still count."""
+
+    nbytes: int
+    ones: bool
+
+
 class PushSum(nn.Module):
     """z ↦ B(w·z) / Bw, from w = 1. Repeated, all rows agree on their mean on any strongly connected digraph.
 
     A method works on the numerator in between: ``numerator``, then ``mix``, then ``ratio``.
     The weights w are float64, and bypass the link.
     """
+
+    _settled: _Settled | None = None
 
     def __init__(self, network: Wire | Network | Graphs) -> None:
         super().__init__()
@@ -56,15 +65,23 @@ class PushSum(nn.Module):
 
     def numerator(self, z: Tensor) -> Tensor:
         """z ↦ w·z, in place."""
-        weights, coding = self.scaling(self.mix, z), self.mix.coding
+        if self._settled:
+            self.wire.bytes_sent += self._settled.nbytes
+            return z if self._settled.ones else z.mul_(self.scaling(self.mix, z))
+        weights, coding, before = self.scaling(self.mix, z), self.mix.coding, self.wire.bytes_sent
         self._next = self._mix_weights.exchange(self.weights, torch.empty_like(self.weights))
+        steady = not (self.wire.network.changing or self.wire.network.timing or self.mix.delivery.takes_time)
+        if steady and self.weights.is_cpu and torch.equal(self._next, self.weights):
+            self._settled = _Settled(self.wire.bytes_sent - before, bool((self.weights == 1).all()))
         if coding.per_link and (gain := coding.gain(z.shape[-1])) < 1:  # w has to move as w·z does
             self._next = self.weights.lerp(self._next, gain)
         return z.mul_(weights)
 
     def ratio(self, x: Tensor) -> Tensor:
         """w⁺ = Bw, then x ↦ x/w⁺, in place."""
-        if not self.wire.transport.cut_off:  # if x could not be mixed, w must not be either
+        if self._settled and self._settled.ones:
+            return x
+        if not self._settled and not self.wire.transport.cut_off:  # if x could not be mixed, w must not be either
             self.weights = self._next
         return x.div_(by_node(self.weights, x))
 
@@ -76,6 +93,7 @@ class PushSum(nn.Module):
     def load_node_states(self, states: list[Any], like: Tensor) -> None:
         """Restore what ``node_states`` returned."""
         self.weights = torch.stack([state[0] for state in states]).to(precise(like.device))
+        self._settled = None
         self.mix.load_node_states([state[1] for state in states], like)
         if self.wire.network.timing:
             self._mix_weights.load_node_states([state[2] for state in states], like)

@@ -34,7 +34,7 @@ class Sampled(Estimator):
         if whole("batch", batch) > problem.sizes.min():
             raise InputError(f"batch={batch} exceeds the {problem.sizes.min()} samples of a node. Give a smaller one.")
         self.problem, self.epochs, self._per_call = problem, 0.0, batch / float(problem.sizes.mean())
-        self._rows = problem.design.dense.flatten(0, 1)[:, None]
+        self._rows = problem.design.dense.flatten(0, 1)  # torch gathers the rows of a matrix much faster
         self._batch, self.cost = batch, batch * len(problem.sizes) * problem.design.shape[2]
         self._draws = self._draw(np.random.default_rng(seed))
         self._stands_for = self._rows.new_tensor(problem.sizes / batch).view(-1, 1, 1)
@@ -47,8 +47,7 @@ class Sampled(Estimator):
         """The drawn slots, their rows as ``[nodes, batch, size]``, and their slopes as ``[nodes, settings, batch]``."""
         slots, targets = next(self._draws)
         self.epochs += self._per_call
-        rows = self._rows.index_select(0, slots)
-        rows = rows if self._batch == 1 else rows.view(len(x), self._batch, -1)
+        rows = self._rows.index_select(0, slots).view(len(x), self._batch, -1)
         return slots, rows, self.problem.slope(torch.bmm(x, rows.mT), targets)
 
     def _add(self, total: Tensor, coefficients: Tensor, rows: Tensor) -> Tensor:
