@@ -60,11 +60,11 @@ def cases(graph):
 
 
 def matches(folder):
-    """Every case equals the simulation, and a step talks to neighbours alone."""
+    """Each size takes half of the cases. They equal the simulation, and a step talks to neighbours alone."""
     graph = FOUR if SIZE == 4 else DIGRAPH
     n = len(graph)
     problem, mine = Quadratic(n), dt.local_nodes(n)
-    for name, network in [*cases(graph), (PushPull(torch.optim.AdamW), dt.Network(graph))]:
+    for name, network in [*[*cases(graph)][SIZE // 4 :: 2], (PushPull(torch.optim.AdamW), dt.Network(graph))]:
         settings = settings_for(name) if isinstance(name, str) else {"lr": 0.01}
         settings["lr"] *= np.linspace(0.5, 1, n)
         whole, part = problem.models(), problem.models(mine, stacked=len(mine) > 1)

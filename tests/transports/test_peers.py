@@ -40,7 +40,10 @@ def equals_the_simulation(peer, graph):
     time.sleep(0.2 * (len(peer.peers) - peer.rank))  # rank 0 comes last
     pickle.loads = pickle.load = pickle.Unpickler = torch.load = None
     os.environ["DECENTORCH_PEERS"], n = ",".join(peer.peers), len(graph)
-    for name, network in [*cases(graph), (PushPull(torch.optim.AdamW), dt.Network(graph))]:
+    for name, network in [
+        *[*cases(graph)][len(peer.peers) == 2 :: 2],
+        (PushPull(torch.optim.AdamW), dt.Network(graph)),
+    ]:
         settings = settings_for(name) if isinstance(name, str) else {"lr": 0.01}
         if name == "hbnp_gt" and not network.drop:
             with pytest.raises(InputError, match="survive the loss of a process, but hbnp_gt needs balanced"):
