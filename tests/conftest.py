@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -8,6 +9,11 @@ from hypothesis import settings
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)  # the suite runs on several workers
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk all that torch has imported
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)

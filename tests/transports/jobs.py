@@ -1,5 +1,6 @@
 """Real peer processes on loopback, forked from a server that has imported torch, so that they start at once."""
 
+import gc
 import json
 import logging
 import multiprocessing
@@ -134,6 +135,8 @@ def as_rank(peer, scenario, **variables):
 
 
 def _main(script, peer, options):
+    gc.freeze()  # a collection would copy every page of the parent's
+    gc.set_threshold(50_000)
     os.environ["RANK"] = str(peer.rank)
     torch.set_num_threads(1)
     logging.basicConfig(filename=peer.folder / f"{peer.rank}.log", format="%(asctime)s %(message)s")
